@@ -1,0 +1,112 @@
+// Package chain holds the interfaces between the Fabric front end and a
+// consenter, and the block and envelope formats that both speak of.
+package chain
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"time"
+
+	"github.com/hyperledger/fabric-lib-go/common/metrics"
+	"github.com/hyperledger/fabric-protos-go-apiv2/common"
+	"google.golang.org/grpc"
+
+	"github.com/rcanopus/rcanopus/chain/channelconfig"
+)
+
+var (
+	// ErrUnavailable means that the node cannot order now; another one may.
+	ErrUnavailable = errors.New("this orderer cannot order now")
+	// ErrStaleConfig means that another config transaction was committed first.
+	ErrStaleConfig = errors.New("the channel config changed first")
+)
+
+// Host is what the orderer process lends to its consenter.
+type Host struct {
+	Signer  Signer
+	Metrics metrics.Provider
+	// Cluster is the TLS listener that other orderers dial. It asks for a
+	// client certificate; checking it is up to the consenter.
+	Cluster grpc.ServiceRegistrar
+	// ClientCertificate returns the current TLS certificate for dialling other orderers.
+	ClientCertificate func() *tls.Certificate
+	DialTimeout       time.Duration
+	// Dir is the consenter's own folder.
+	Dir string
+}
+
+// Signer is the node's MSP identity.
+type Signer interface {
+	// Serialize returns a marshalled msp.SerializedIdentity.
+	Serialize() []byte
+	Sign(message []byte) ([]byte, error)
+}
+
+// Consenter orders the channels of one process.
+type Consenter interface {
+	// CheckConfig tells whether the consenter can run a channel with config
+	// next. Current is nil when a channel is joined.
+	CheckConfig(current, next *channelconfig.Config) error
+	// IsMember tells whether config lists this node as a consenter.
+	IsMember(config *channelconfig.Config) bool
+	// HandleChain prepares a channel whose current config lists this node.
+	HandleChain(ledger Ledger) (Chain, error)
+	// RemoveChain deletes what the consenter stored for a halted channel.
+	RemoveChain(channelID string) error
+	// Close releases connections, once every chain is halted.
+	Close()
+}
+
+// Transaction is an envelope that passed the channel's checks.
+type Transaction struct {
+	// Envelope is the marshalled common.Envelope, as it will stand in a block.
+	Envelope []byte
+	// ConfigSequence names the config that it was checked under.
+	ConfigSequence uint64
+}
+
+// Receipt is the pending answer for one transaction.
+type Receipt interface {
+	// Wait returns nil once the network owes the transaction a place in the ledger.
+	Wait(ctx context.Context) error
+}
+
+// Chain orders one channel. Its methods are safe for concurrent use.
+type Chain interface {
+	// Order admits a transaction; those of one caller keep their order. It
+	// blocks while the node's queue is full.
+	Order(ctx context.Context, tx Transaction) (Receipt, error)
+	// Configure admits a signed CONFIG envelope, built on tx.ConfigSequence.
+	// Its receipt waits for the block, and may give ErrStaleConfig.
+	Configure(ctx context.Context, tx Transaction) (Receipt, error)
+	// WaitReady returns nil if the node can order, or else the reason why not.
+	// It does not block on a brief election.
+	WaitReady() error
+	// Errored is closed while the node cannot commit. After it recovers, a
+	// new call returns a new, open channel.
+	Errored() <-chan struct{}
+	Start()
+	// Halt stops the chain and waits until it no longer touches the ledger.
+	Halt()
+}
+
+// Location is the place of an envelope in the ledger.
+type Location struct {
+	Block uint64
+	Index int
+}
+
+// Ledger is one channel's blocks. Reads are safe beside one Append.
+type Ledger interface {
+	// Height is the number of durable blocks.
+	Height() uint64
+	Block(number uint64) (*common.Block, error)
+	// Append stores blocks that continue the hash chain, and returns once they
+	// are durable. After an error the ledger is as it was before the call.
+	Append(blocks ...*common.Block) error
+	// Find returns the first place where the ledger holds an envelope with key.
+	Find(key Key) (location Location, found bool, err error)
+	// Config is the config in force after the last block.
+	Config() *channelconfig.Config
+}

@@ -1,0 +1,51 @@
+// Package transport carries one channel's messages between its nodes.
+//
+// Delivery is best effort: a message may be lost, but never altered or credited
+// to another sender. The layers above resend what matters.
+package transport
+
+import (
+	"crypto"
+	"crypto/x509"
+
+	"github.com/rcanopus/rcanopus/consensus/topology"
+)
+
+// Class separates small messages from large ones, so that votes never wait behind payloads.
+type Class uint8
+
+// The classes of traffic.
+const (
+	Control Class = iota
+	Bulk
+)
+
+// Peer is a node that may talk on a channel.
+type Peer struct {
+	ID      topology.NodeID
+	Name    string
+	Address string
+	// PublicKey is the key of its MSP identity, which it must prove to hold.
+	PublicKey crypto.PublicKey
+	// TLSRoots and TLSIntermediates are its organisation's TLS CAs.
+	TLSRoots, TLSIntermediates []*x509.Certificate
+}
+
+// Handler takes a message and owns its bytes. It is called from one goroutine
+// per sender and class, so blocking it slows only that sender's class.
+type Handler func(from topology.NodeID, message []byte)
+
+// Network attaches channels to the wire.
+type Network interface {
+	// Attach starts delivering a channel's messages. Peers includes self.
+	Attach(channelID string, self topology.NodeID, peers []Peer, handle Handler) Link
+}
+
+// Link is one channel's end of the network.
+type Link interface {
+	// Send queues the concatenation of parts, which must not change afterwards.
+	// It never blocks, and returns false if the message was dropped at once.
+	Send(to topology.NodeID, class Class, parts ...[]byte) bool
+	// Close stops delivery and waits for running handlers.
+	Close()
+}
