@@ -1,0 +1,157 @@
+// Package channelconfig reads a Fabric channel's config and applies it: which
+// envelopes may be ordered, which updates lead to a next config, and whose
+// signatures make a block.
+//
+// Apart from CheckCreatorExpiry, every verdict depends on the config and the
+// input alone, so all nodes reach the same one. What passes here also passes a
+// stock peer's checks of a block's form and of a config transaction. Channels
+// with an Idemix organisation, and system channels, are refused.
+//
+// Limits: groups nest at most MaxGroupDepth deep, policies msp.MaxPolicyDepth,
+// and the channel's AbsoluteMaxBytes bounds every envelope and update.
+package channelconfig
+
+import (
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/hyperledger/fabric-protos-go-apiv2/common"
+	"github.com/hyperledger/fabric-protos-go-apiv2/orderer"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/rcanopus/rcanopus/msp"
+)
+
+// RCanopusCapability is the orderer capability that selects the RCanopus consenter.
+const RCanopusCapability = "RCANOPUS_V1"
+
+var (
+	// ErrForbidden means that the signer may not write to the channel: status FORBIDDEN.
+	ErrForbidden = errors.New("permission denied")
+	// ErrMaintenance means that only config updates are taken: status SERVICE_UNAVAILABLE.
+	ErrMaintenance = errors.New("the channel is in maintenance mode; send the transaction again when it has ended")
+)
+
+// BatchSize bounds a block, and through AbsoluteMaxBytes an envelope.
+type BatchSize struct{ MaxMessageCount, PreferredMaxBytes, AbsoluteMaxBytes uint32 }
+
+// OrdererOrg is an organisation that runs orderers. Callers must not change it.
+type OrdererOrg struct {
+	Name, MSPID                string
+	Endpoints                  []string
+	TLSRoots, TLSIntermediates []*x509.Certificate
+}
+
+// Config is one valid config of a channel. It is immutable and safe for concurrent use.
+type Config struct {
+	channelID string
+	source    *common.Config
+	items     itemSet
+
+	channelCapabilities, ordererCapabilities, applicationCapabilities capabilities
+
+	batchSize      BatchSize
+	consensus      *orderer.ConsensusType
+	kafkaBrokers   []string
+	consenters     []*common.Consenter
+	ordererOrgs    []*OrdererOrg
+	hasApplication bool
+	// mspIDs is keyed by the path of an organisation's group.
+	mspIDs   map[string]string
+	members  *msp.Manager
+	policies map[string]*msp.ChannelPolicy
+}
+
+// New checks a config as a stock orderer does. It keeps a copy of its own.
+func New(channelID string, config *common.Config) (*Config, error) {
+	if len(channelID) > maxNameLength || !channelName.MatchString(channelID) {
+		return nil, fmt.Errorf("%.300q is not a channel name; start with a-z, go on with a-z, 0-9, '.' or '-', and stop at %d characters",
+			channelID, maxNameLength)
+	}
+	if config.GetChannelGroup() == nil {
+		return nil, fmt.Errorf("the config of channel %q is empty; it needs a channel group", channelID)
+	}
+	c := &Config{
+		channelID: channelID,
+		source:    proto.CloneOf(config),
+		mspIDs:    map[string]string{},
+		policies:  map[string]*msp.ChannelPolicy{},
+	}
+	if err := c.load(); err != nil {
+		return nil, fmt.Errorf("invalid config of channel %q: %w", channelID, err)
+	}
+	return c, nil
+}
+
+// FromBlock returns the config in a config block, and an error for any other
+// block. It does not check who made the block.
+func FromBlock(block *common.Block) (*Config, error) {
+	number, data := block.GetHeader().GetNumber(), block.GetData().GetData()
+	if len(data) != 1 {
+		return nil, fmt.Errorf("block %d is not a config block: it has %d envelopes, not one", number, len(data))
+	}
+	var envelope common.Envelope
+	if proto.Unmarshal(data[0], &envelope) != nil {
+		return nil, fmt.Errorf("block %d is not a config block: its data is not an envelope", number)
+	}
+	var content common.ConfigEnvelope
+	payload, err := parsePayload(envelope.Payload)
+	if err == nil {
+		err = payload.decode(common.HeaderType_CONFIG, &content)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("block %d is not a config block: %w", number, err)
+	}
+	return New(string(payload.channelID), content.Config)
+}
+
+// ChannelID returns the channel's name.
+func (c *Config) ChannelID() string { return c.channelID }
+
+// Sequence returns the number of updates that led to this config.
+func (c *Config) Sequence() uint64 { return c.source.Sequence }
+
+// Proto returns a copy of the config, which the caller may change.
+func (c *Config) Proto() *common.Config { return proto.CloneOf(c.source) }
+
+// BatchSize returns the bounds on blocks.
+func (c *Config) BatchSize() BatchSize { return c.batchSize }
+
+// ConsensusType returns "etcdraft", "BFT" or "rcanopus".
+func (c *Config) ConsensusType() string { return c.consensus.Type }
+
+// Maintenance tells whether the channel takes only config updates, from orderer organisations.
+func (c *Config) Maintenance() bool {
+	return c.consensus.State == orderer.ConsensusType_STATE_MAINTENANCE
+}
+
+// KafkaBrokers returns the lines of the legacy value of that name.
+func (c *Config) KafkaBrokers() []string { return slices.Clone(c.kafkaBrokers) }
+
+// Orderers returns the entries of the Orderers value. Callers must not change them.
+func (c *Config) Orderers() []*common.Consenter { return slices.Clone(c.consenters) }
+
+// HasOrdererCapability tells whether the Orderer group lists a capability.
+func (c *Config) HasOrdererCapability(name string) bool { return c.ordererCapabilities.hasAny(name) }
+
+// HasChannelCapability tells whether the Channel group lists a capability.
+func (c *Config) HasChannelCapability(name string) bool { return c.channelCapabilities.hasAny(name) }
+
+// OrdererOrg returns the first orderer organisation with an MSP ID, or nil.
+func (c *Config) OrdererOrg(mspID string) *OrdererOrg {
+	for _, org := range c.ordererOrgs {
+		if org.MSPID == mspID {
+			return org
+		}
+	}
+	return nil
+}
+
+// OrdererOrgs returns the orderer organisations, sorted by name.
+func (c *Config) OrdererOrgs() []*OrdererOrg { return slices.Clone(c.ordererOrgs) }
+
+// ValidateIdentity tells whether a marshalled SerializedIdentity is a member of
+// one of the channel's organisations. Expiry does not count.
+func (c *Config) ValidateIdentity(serialized []byte) error { return c.members.Validate(serialized) }
