@@ -1,0 +1,66 @@
+package cycle
+
+import (
+	"slices"
+
+	"github.com/rcanopus/rcanopus/consensus/topology"
+)
+
+// MaxLanes is how many lanes of one superleaf can count at once. A newer lane
+// closes the oldest for good.
+const MaxLanes = 4
+
+// Cursor is the last transaction block of a lane that counted.
+type Cursor struct {
+	Lane
+	Sequence uint64
+}
+
+// Cursors is sorted by lane.
+type Cursors []Cursor
+
+func (c Cursors) search(lane Lane) (int, bool) {
+	return slices.BinarySearchFunc(c, lane, func(cursor Cursor, lane Lane) int { return cursor.Compare(lane) })
+}
+
+// of returns the span of one superleaf's lanes.
+func (c Cursors) of(superleaf topology.SuperleafID) (start, end int) {
+	start, _ = c.search(Lane{Superleaf: superleaf})
+	for end = start; end < len(c) && c[end].Superleaf == superleaf; {
+		end++
+	}
+	return start, end
+}
+
+// At returns a lane's cursor, and whether more of its blocks can still count.
+func (c Cursors) At(lane Lane) (sequence uint64, open bool) {
+	index, found := c.search(lane)
+	if found {
+		return c[index].Sequence, true
+	}
+	start, end := c.of(lane.Superleaf)
+	return 0, end-start < MaxLanes || index > start
+}
+
+// Ahead tells whether a block may still count.
+func (c Cursors) Ahead(header Header) bool {
+	sequence, open := c.At(header.Lane)
+	return open && header.Sequence > sequence
+}
+
+// Advance applies R6: a block counts only if it is the next after its lane's cursor.
+func (c *Cursors) Advance(header Header) (counts bool) {
+	if sequence, open := c.At(header.Lane); !open || header.Sequence != sequence+1 {
+		return false
+	}
+	index, found := c.search(header.Lane)
+	if found {
+		(*c)[index].Sequence++
+		return true
+	}
+	*c = slices.Insert(*c, index, Cursor{header.Lane, 1})
+	if start, end := c.of(header.Superleaf); end-start > MaxLanes {
+		*c = slices.Delete(*c, start, start+1)
+	}
+	return true
+}

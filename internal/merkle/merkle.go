@@ -1,0 +1,54 @@
+// Package merkle computes the roots that name transaction blocks and the
+// envelopes of a Fabric block. The tree is that of RFC 6962.
+package merkle
+
+import "crypto/sha256"
+
+// Hash is a node of the tree.
+type Hash = [sha256.Size]byte
+
+const (
+	leafPrefix  = 0
+	innerPrefix = 1
+)
+
+// Root returns the root of the tree whose leaves are items.
+func Root(items [][]byte) Hash {
+	if len(items) == 0 {
+		return sha256.Sum256(nil)
+	}
+	level := make([]Hash, len(items))
+	hasher := sha256.New()
+	prefix := []byte{leafPrefix}
+	for i, item := range items {
+		hasher.Reset()
+		hasher.Write(prefix)
+		hasher.Write(item)
+		hasher.Sum(level[i][:0])
+	}
+	for len(level) > 1 {
+		level = parents(level)
+	}
+	return level[0]
+}
+
+// parents overwrites level with the level above it. An odd last node moves up unchanged.
+func parents(level []Hash) []Hash {
+	above := level[:0]
+	for i := 0; i < len(level); i += 2 {
+		if i+1 == len(level) {
+			above = append(above, level[i])
+		} else {
+			above = append(above, inner(level[i], level[i+1]))
+		}
+	}
+	return above
+}
+
+func inner(left, right Hash) Hash {
+	var joined [1 + 2*sha256.Size]byte
+	joined[0] = innerPrefix
+	copy(joined[1:], left[:])
+	copy(joined[1+sha256.Size:], right[:])
+	return sha256.Sum256(joined[:])
+}
