@@ -93,6 +93,8 @@ type Log struct {
 	// calls carries work to the Machine's goroutine, which owns told.
 	calls *queue[func() error]
 	told  Role
+	// restored is the birth that the Machine is in. Terms repeat from birth to birth.
+	restored atomic.Uint64
 
 	mutex  sync.Mutex
 	status Status
@@ -107,8 +109,8 @@ type Log struct {
 
 // proposal is an entry on its way to the loop. Its term is 0 if any leader will do.
 type proposal struct {
-	term  uint64
-	entry []byte
+	birth, term uint64
+	entry       []byte
 }
 
 // Open replays the disk into the Machine and starts the node.
@@ -193,10 +195,11 @@ func (l *Log) Propose(entry []byte) bool {
 // order, and none that got true is dropped while the node goes on leading in
 // that term. The caller bounds the bytes outstanding.
 func (l *Log) ProposeAs(term uint64, entry []byte) bool {
-	if role := l.Status().Role; !validEntry(entry) || role.Leader != l.config.Self || role.Term != term {
+	status, birth := l.Status(), l.restored.Load()
+	if !validEntry(entry) || status.Role.Leader != l.config.Self || status.Role.Term != term || status.Birth != birth {
 		return false
 	}
-	l.proposals.push(proposal{term: term, entry: entry})
+	l.proposals.push(proposal{birth: birth, term: term, entry: entry})
 	return true
 }
 

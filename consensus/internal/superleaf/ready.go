@@ -81,6 +81,9 @@ func (r *replica) send(m *pb.Message) {
 	if isPlaceholder(to) || nodeOf(to) == r.node.self {
 		return
 	}
+	if m.GetType() == pb.MsgPreVoteResp && !m.GetReject() && to < r.id {
+		r.yieldUntil = r.node.now + 1
+	}
 	// Raft repeats a probe with every heartbeat. With entries in it, a slow
 	// follower would have ever more bytes in flight.
 	if len(m.GetEntries()) > 0 && r.progress(to).State == tracker.StateProbe {
@@ -146,6 +149,7 @@ func (r *replica) restore(base snapshot) {
 		if err := l.config.Machine.Restore(r.birth, data); err != nil {
 			return fmt.Errorf("cannot restore the snapshot at entry %d: %w", index, err)
 		}
+		l.restored.Store(r.birth)
 		l.events.push(r.later(func() error { return r.finishApply(index, nil) }))
 		return nil
 	})

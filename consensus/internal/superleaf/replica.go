@@ -1,7 +1,6 @@
 package superleaf
 
 import (
-	"math"
 	"slices"
 
 	"go.etcd.io/raft/v3"
@@ -30,6 +29,8 @@ type replica struct {
 	// voting counts the changes of term or vote that the disk has yet to finish,
 	// and patience the ticks that they took.
 	voting, patience int
+	// yieldUntil is the tick until which the node lets a rival's campaign go first.
+	yieldUntil uint64
 
 	voterNodes, learnerNodes []topology.NodeID
 	settled                  bool
@@ -170,6 +171,8 @@ func (r *replica) receive(m *message) error {
 		return r.append(m.proposals)
 	case m.raft.GetType() == pb.MsgApp && r.applied < r.hard.commit && r.backlogged():
 		// The leader sends it again.
+	case m.raft.GetType() == pb.MsgPreVoteResp && !m.raft.GetReject() && r.node.now < r.yieldUntil:
+		// Two nodes that timed out together would split the vote.
 	default:
 		_ = r.raft.Step(m.raft) // Raft refuses only answers from nodes that are no longer members.
 	}
@@ -180,7 +183,7 @@ func (r *replica) propose(proposals []proposal) error {
 	var entries [][]byte
 	room := !r.leads() || !r.backlogged()
 	for _, p := range proposals {
-		if (p.term == 0 && room) || (p.term == r.hard.term && r.leads()) {
+		if (p.term == 0 && room) || (p.birth == r.birth && p.term == r.hard.term && r.leads()) {
 			entries = append(entries, p.entry)
 		}
 	}
@@ -228,9 +231,9 @@ func (r *replica) prune() {
 	if r.memory.cost(0, r.applied) <= budget {
 		return
 	}
-	limit := uint64(math.MaxUint64)
+	limit := r.raft.BasicStatus().Applied // A sole voter's replay runs ahead of Raft.
 	if r.saving {
-		limit = r.savedAt // The new segment needs the entries behind its snapshot.
+		limit = min(limit, r.savedAt) // The new segment needs the entries behind its snapshot.
 	}
 	r.memory.prune(limit, r.applied, catchUpFactor*budget)
 	if r.offer != nil {

@@ -23,6 +23,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/rcanopus/rcanopus/internal/vfs"
 )
@@ -46,6 +47,10 @@ type Log struct {
 	dir  string
 	lock io.Closer
 	live *segment // nil until the first Replace
+
+	mutex sync.Mutex
+	// drafts has those that are neither discarded nor the log, for Close.
+	drafts []*Draft
 }
 
 // Draft is a segment that has its first record and is not yet the log.
@@ -147,11 +152,21 @@ func (l *Log) Draft(parts [][]byte) (*Draft, error) {
 		l.Discard(draft)
 		return nil, writeError(path, err)
 	}
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	l.drafts = append(l.drafts, draft)
 	return draft, nil
+}
+
+func (l *Log) forget(draft *Draft) {
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	l.drafts = slices.DeleteFunc(l.drafts, func(other *Draft) bool { return other == draft })
 }
 
 // Discard gives up a draft. What it cannot remove, the next Open does.
 func (l *Log) Discard(draft *Draft) {
+	l.forget(draft)
 	_ = draft.file.Close()
 	_ = l.fs.Remove(draft.path)
 }
@@ -169,6 +184,7 @@ func (l *Log) Replace(draft *Draft, parts [][]byte) error {
 	}
 	err = errors.Join(l.fs.SyncDir(l.dir), l.closeLive())
 	l.live, draft.path = &draft.segment, path
+	l.forget(draft)
 	if err != nil {
 		return writeError(path, err)
 	}
@@ -208,5 +224,10 @@ func (l *Log) closeLive() error {
 	return file.Close()
 }
 
-// Close releases the file and the lock.
-func (l *Log) Close() error { return errors.Join(l.closeLive(), l.lock.Close()) }
+// Close discards the drafts, and releases the file and the lock.
+func (l *Log) Close() error {
+	for len(l.drafts) > 0 {
+		l.Discard(l.drafts[0])
+	}
+	return errors.Join(l.closeLive(), l.lock.Close())
+}
