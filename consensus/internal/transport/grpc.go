@@ -1,0 +1,165 @@
+package transport
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hyperledger/fabric-lib-go/common/flogging"
+	"github.com/hyperledger/fabric-lib-go/common/metrics"
+	"google.golang.org/grpc"
+
+	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/consensus/topology"
+)
+
+// Each channel has one stream to each peer for each class, so that HTTP/2's flow
+// control keeps channels apart. Messages go from the dialler to the listener, and
+// only pings come back. A frame is a google.protobuf.BytesValue.
+const (
+	serviceName = "rcanopus.Transport"
+	streamName  = "Carry"
+	methodName  = "/" + serviceName + "/" + streamName
+)
+
+const (
+	defaultDialTimeout = 5 * time.Second
+	// retryPause parts the attempts to reach a peer, while there is traffic for it.
+	retryPause = 100 * time.Millisecond
+	pingPeriod = 2500 * time.Millisecond
+	// deadAfter is the silence after which a stream and its connection are given up.
+	deadAfter = 4 * pingPeriod
+)
+
+// Options are what a GRPC network needs from its process.
+type Options struct {
+	Signer chain.Signer
+	// Server must use TLS and ask for a client certificate, and must not be serving yet.
+	Server grpc.ServiceRegistrar
+	// ClientCertificate is asked for each new connection.
+	ClientCertificate func() *tls.Certificate
+	// DialTimeout bounds a connection and its handshake; 5 s if zero.
+	DialTimeout time.Duration
+	// Metrics and Logger may be nil.
+	Metrics metrics.Provider
+	Logger  *flogging.FabricLogger
+}
+
+// GRPC is a Network over mutual TLS. Its channels share one connection to each address for each class.
+type GRPC struct {
+	signer      chain.Signer
+	dialTimeout time.Duration
+	pingPeriod  time.Duration
+	deadAfter   time.Duration
+	logger      *flogging.FabricLogger
+	meters      meters
+	pool        pool
+	// lastWarning is when a refused stream was last logged, in Unix nanoseconds.
+	lastWarning atomic.Int64
+
+	mu     sync.Mutex
+	links  map[string]*link
+	closed bool
+}
+
+// NewGRPC registers the transport's service with o.Server. It dials a peer when there is first something to send.
+func NewGRPC(o Options) *GRPC {
+	if o.Logger == nil {
+		o.Logger = flogging.MustGetLogger("orderer.consensus.rcanopus.transport")
+	}
+	g := &GRPC{
+		signer: o.Signer, dialTimeout: cmp.Or(o.DialTimeout, defaultDialTimeout), pingPeriod: pingPeriod, deadAfter: deadAfter,
+		logger: o.Logger, meters: newMeters(o.Metrics), links: map[string]*link{},
+		pool: pool{certificate: o.ClientCertificate, current: map[destination]*connection{}},
+	}
+	o.Server.RegisterService(&grpc.ServiceDesc{
+		ServiceName: serviceName,
+		HandlerType: (*Network)(nil),
+		Streams: []grpc.StreamDesc{{
+			StreamName: streamName, ServerStreams: true, ClientStreams: true,
+			Handler: func(_ any, stream grpc.ServerStream) error { return g.serve(stream) },
+		}},
+	}, g)
+	return g
+}
+
+// Attach implements Network. If the channel is attached already, its earlier link stops.
+func (g *GRPC) Attach(channelID string, self topology.NodeID, peers []Peer, handle Handler) Link {
+	l := &link{network: g, channel: channelID, self: self, handle: handle, peers: make(map[topology.NodeID]*remote, len(peers))}
+	l.ctx, l.cancel = context.WithCancel(context.Background())
+	for _, peer := range peers {
+		r := &remote{member: newMember(peer)}
+		for class := range Classes {
+			counters := g.meters.with(channelID, peer.Name, class)
+			r.senders[class] = newSender(l, r.member, class, counters)
+			r.inboxes[class] = &inbox{turn: make(chan struct{}, 1), received: counters.received}
+		}
+		l.peers[peer.ID] = r
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.closed {
+		l.cancel()
+		return l
+	}
+	if earlier := g.links[channelID]; earlier != nil {
+		earlier.cancel()
+	}
+	g.links[channelID] = l
+	return l
+}
+
+// Close closes all links and their connections. The server then has no stream of ours to wait for.
+func (g *GRPC) Close() {
+	g.mu.Lock()
+	g.closed = true
+	links := slices.Collect(maps.Values(g.links))
+	g.mu.Unlock()
+	for _, l := range links {
+		l.Close()
+	}
+}
+
+type link struct {
+	network *GRPC
+	channel string
+	self    topology.NodeID
+	handle  Handler
+	peers   map[topology.NodeID]*remote
+
+	ctx    context.Context
+	cancel context.CancelFunc
+}
+
+// remote is all that a link keeps for one peer.
+type remote struct {
+	member
+	senders [Classes]*sender
+	inboxes [Classes]*inbox
+}
+
+func (l *link) Send(to topology.NodeID, class Class, parts ...[]byte) bool {
+	r := l.peers[to]
+	return r != nil && class < Classes && r.senders[class].enqueue(parts)
+}
+
+func (l *link) Close() {
+	l.cancel()
+	g := l.network
+	g.mu.Lock()
+	if g.links[l.channel] == l {
+		delete(g.links, l.channel)
+	}
+	g.mu.Unlock()
+	for _, r := range l.peers {
+		for class := range Classes {
+			r.senders[class].wait()
+			r.inboxes[class].wait()
+		}
+	}
+}
