@@ -40,6 +40,17 @@ func TestWipedNodeReturnsUnderANewID(t *testing.T) {
 	})
 }
 
+func TestLateHelloFromAnEarlierDisk(t *testing.T) {
+	simulate(t, 3, 0, func(c *cluster) {
+		monitor := c.boot()
+		id := c.others(monitor)[0]
+		late := &message{from: newRaftID(id), hello: &hello{}}
+		c.host(monitor).log.Receive(id, slices.Concat(late.encode()...))
+		c.await("a learner", func() bool { return len(c.status(monitor).Learners) == 1 })
+		c.converge()
+	})
+}
+
 func TestWipedNodeCannotOutvoteWhatItHeld(t *testing.T) {
 	simulate(t, 3, 0, func(c *cluster) {
 		holder := c.boot()

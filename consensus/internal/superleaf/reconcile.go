@@ -21,6 +21,9 @@ func (r *replica) reconcile() error {
 		changes = r.promotion(goal)
 	}
 	if changes == nil {
+		changes = r.dismissal()
+	}
+	if changes == nil {
 		changes = r.removal()
 	}
 	if changes == nil {
@@ -72,6 +75,17 @@ func (r *replica) promotion(goal uint64) []*pb.ConfChangeSingle {
 			changes = append(changes, change(pb.ConfChangeRemoveNode, old)...)
 		}
 		return changes
+	}
+	return nil
+}
+
+// dismissal drops a learner whose node answers as a voter. A late hello from an earlier disk admitted it.
+func (r *replica) dismissal() []*pb.ConfChangeSingle {
+	for _, id := range r.at.members.learners {
+		voter := idOn(r.at.members.voters, nodeOf(id))
+		if voter == r.id || (r.heardWithin(voter, heartbeatTicks) && !r.heardWithin(id, electionTicks)) {
+			return change(pb.ConfChangeRemoveNode, id)
+		}
 	}
 	return nil
 }
