@@ -72,6 +72,11 @@ type recordHeader struct {
 
 func sealHeader(height uint64) recordHeader { return recordHeader{number: height, durable: height} }
 
+// finalSeal ends a segment once the next one exists, so that the loss of that one shows.
+func finalSeal(height uint64) recordHeader {
+	return recordHeader{number: height, durable: height, following: 1}
+}
+
 func (h recordHeader) put(raw []byte, id ledgerID) {
 	binary.BigEndian.PutUint32(raw, h.length)
 	binary.BigEndian.PutUint64(raw[4:], h.number)

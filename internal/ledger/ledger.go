@@ -11,7 +11,7 @@
 // It is then followed by a seal, a record with no block, which the next Append
 // overwrites. An unreadable record is damage if any header after it names a
 // greater height, since it had been synced by then. Otherwise it is a torn
-// write, and is trimmed.
+// write, and is trimmed. The seal of a full segment names one later block.
 //
 // The folder "lookup" holds the index. It is made from the segments alone, and
 // is made again if it is missing or damaged.

@@ -90,6 +90,9 @@ func (s *scanner) scanSegment() error {
 	var entries []entry
 	for s.head.height < s.stopHeight {
 		header, raw, err := reader.readRecord(next.end.offset, next.height)
+		if header == finalSeal(next.height) && reader.segment >= s.lastSegment {
+			return s.damage(position{segment: next.height}, "the file is missing")
+		}
 		if err != nil {
 			return s.endOrDamage(reader, next, err)
 		}

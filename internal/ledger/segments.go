@@ -120,7 +120,10 @@ func (r *segmentReader) readRecord(offset int64, number uint64) (recordHeader, [
 		return recordHeader{}, nil, err
 	}
 	header, ok := parseRecordHeader(raw[:], r.id)
-	if !ok || header.number != number || header.length == 0 {
+	if !ok {
+		header = recordHeader{}
+	}
+	if header.number != number || header.length == 0 {
 		return header, nil, r.damage(at, "the record of block %d has no valid header", number)
 	}
 	if int64(header.length) > r.size-offset-recordHeaderBytes {

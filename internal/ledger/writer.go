@@ -111,7 +111,8 @@ func (w *writer) roll(h head) error {
 	if err != nil {
 		return err
 	}
-	_ = w.file.Close() // It is synced.
+	_, _ = w.file.WriteAt(finalSeal(h.height).encode(w.id), h.end.offset) // Like any seal, it may fail.
+	_ = w.file.Close()
 	w.file = file
 	return nil
 }
