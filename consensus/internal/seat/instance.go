@@ -45,30 +45,58 @@ func (in Instance) Verify(c *seatpb.Certificate) error {
 	if err := in.checkForm(c); err != nil {
 		return err
 	}
-	quorum := in.quorum()
-	if len(c.Seals) < quorum || len(c.Seals) > len(in.Members) {
-		return fmt.Errorf("certificate %d has %d seals and needs %d to %d", c.Sequence, len(c.Seals), quorum, len(in.Members))
+	if err := in.verifyQuorum(in.bind(purposeSeal, in.Digest(c)), c.Seals); err != nil {
+		return fmt.Errorf("certificate %d %w", c.Sequence, err)
 	}
-	message := in.bind(purposeSeal, in.Digest(c))
-	tried := make(map[topology.SuperleafID]bool, len(c.Seals))
+	return nil
+}
+
+// verifyQuorum checks that a quorum of distinct member superleaves signed message.
+func (in Instance) verifyQuorum(message []byte, seals []*seatpb.Seal) error {
+	quorum := in.quorum()
+	if len(seals) < quorum || len(seals) > len(in.Members) {
+		return fmt.Errorf("has %d seals and needs %d to %d", len(seals), quorum, len(in.Members))
+	}
+	tried := make(map[uint64]bool, len(seals))
 	valid := 0
-	for i, seal := range c.Seals {
-		if valid+len(c.Seals)-i < quorum {
+	for i, seal := range seals {
+		if valid+len(seals)-i < quorum {
 			break
 		}
-		node := topology.NodeID(seal.GetNode())
-		superleaf, known := in.Keys.SuperleafOf(node)
-		if !known || tried[superleaf] || in.replicaID(superleaf) == 0 {
+		signer := in.signer(seal)
+		if signer == 0 || tried[signer] {
 			continue
 		}
-		tried[superleaf] = true
-		if in.Keys.Verify(node, message, seal.GetSignature()) == nil {
+		tried[signer] = true
+		if in.signedBy(signer, message, seal) {
 			if valid++; valid == quorum {
 				return nil
 			}
 		}
 	}
-	return fmt.Errorf("certificate %d lacks valid seals from %d distinct members of instance %d", c.Sequence, quorum, in.ID)
+	return fmt.Errorf("lacks valid seals from %d distinct members of instance %d", quorum, in.ID)
+}
+
+// signer returns the replica ID for which a seal claims to speak, or 0.
+func (in Instance) signer(seal *seatpb.Seal) uint64 {
+	superleaf, known := in.Keys.SuperleafOf(topology.NodeID(seal.GetNode()))
+	if !known {
+		return 0
+	}
+	return in.replicaID(superleaf)
+}
+
+// signedBy says whether a node of the given member made the seal on message.
+func (in Instance) signedBy(id uint64, message []byte, seal *seatpb.Seal) bool {
+	return id != 0 && in.signer(seal) == id &&
+		in.Keys.Verify(topology.NodeID(seal.GetNode()), message, seal.GetSignature()) == nil
+}
+
+// commitMessage is what a commit signs. It names the view, so that commits from
+// different views never add up.
+func (in Instance) commitMessage(view uint64, payload []byte) []byte {
+	hash := sha256.Sum256(payload)
+	return in.bind(purposeCommit, binary.BigEndian.AppendUint64(hash[:], view))
 }
 
 // Digest names c's content, whoever sealed it. The next certificate carries it
