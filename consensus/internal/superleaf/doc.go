@@ -14,14 +14,15 @@
 // bits. A node with an empty disk is blank. It cannot tell a first start from a
 // lost disk, so it stores a fresh Raft ID (R13): its NodeID above 32 random bits.
 // Nodes without a leader send hellos, and all nodes answer them. A hello has the
-// sender's ID, birth and members, and counts for a second.
+// sender's ID, birth, commit index and members, and counts for a second.
 //
 //   - A blank node joins the first birth whose members list its ID. It stores that
 //     before it says anything, and leaves a birth only by taking a new ID.
 //   - A leader adds an unknown ID as a learner. When that has caught up, a joint
-//     change gives it the vote of its node's old ID. Nodes that Config.Nodes adds
-//     come the same way. One that it drops is removed once a majority of the rest
-//     agree, and counts towards the quorum until then.
+//     change gives it the vote of its node's old ID; the node counts as lost until
+//     it is Settled. Nodes that Config.Nodes adds come the same way. One that it
+//     drops is removed once a majority of the rest agree, and counts towards the
+//     quorum until then.
 //   - If a majority is blank, and no sibling's birth could still commit, the lowest
 //     of them founds a birth: at once if all are blank, or else after two seconds.
 //     The others get placeholder voters, so a quorum is a majority of all the nodes.
@@ -58,7 +59,8 @@
 // A message is version (1) | birth | sender's ID | addressee's ID | kind | body.
 // Apart from hellos, one for another birth or ID is ignored.
 //
-//	1 hello:     digest of Nodes | reply | may found | established | has leader | members
+//	1 hello:     digest of Nodes | reply | may found | established | has leader |
+//	             commit index | its term | members
 //	2 Raft:      type | term | log term | index | commit index | hint | reject | entries
 //	3 proposals: list of data
 //	4 chunk:     transfer | leader's term | size | offset | position | data

@@ -52,6 +52,9 @@ func (n *node) ownHello() *hello {
 	h := &hello{id: n.id, birth: n.birth, roster: n.roster, mayFound: n.mayFound()}
 	if r := n.replica; r != nil {
 		h.established, h.hasLeader, h.members = r.established(), r.lead != 0, r.at.members
+		if term, err := r.memory.Term(r.hard.commit); err == nil {
+			h.commit, h.commitTerm = r.hard.commit, term
+		}
 	}
 	return h
 }
@@ -94,6 +97,11 @@ func (n *node) hear(h *hello) error {
 	n.hellos[sibling] = heardHello{hello: h, at: n.now}
 	if n.replica == nil && h.members.has(n.id) {
 		return n.join(h)
+	}
+	if n.replica != nil && h.birth == n.birth {
+		if err := n.replica.learnCommit(h); err != nil {
+			return err
+		}
 	}
 	if !h.reply {
 		reply := n.ownHello()

@@ -1,6 +1,10 @@
 package superleaf
 
-import "time"
+import (
+	"time"
+
+	"github.com/rcanopus/rcanopus/consensus/internal/transport"
+)
 
 // Time is counted in ticks that the loop really served.
 const (
@@ -27,8 +31,9 @@ const (
 	transferTicks = 64
 )
 
-// MaxEntryBytes is the size of the largest entry that can be proposed.
-const MaxEntryBytes = 1 << 30
+// MaxEntryBytes is the size of the largest entry that can be proposed. An entry
+// travels in one message, and one that could not would stop the log for ever.
+const MaxEntryBytes = transport.MaxMessageBytes - 1<<10
 
 const (
 	defaultSnapshotBytes = 64 << 20

@@ -51,6 +51,32 @@ func TestLateHelloFromAnEarlierDisk(t *testing.T) {
 	})
 }
 
+// The leader is lost just as a replacement ends. Only the new voter knows that
+// it has ended, and only the other survivor has the log to win an election.
+func TestReplacementOutlivesItsLeader(t *testing.T) {
+	simulate(t, 3, 0, func(c *cluster) {
+		leader := c.boot()
+		wiped, ahead := c.others(leader)[0], c.others(leader)[1]
+		last := c.status(leader).Committed + 3 // After the learner and the joint change.
+		c.net.set(weather{drop: func(r route, data []byte) bool {
+			m, err := decodeMessage(data)
+			entries := m.raft.GetEntries()
+			return err != nil || (r.to == ahead && m.raft.GetCommit() >= last) ||
+				(r.to == wiped && len(entries) > 0 && entries[len(entries)-1].GetIndex() > last)
+		}})
+		c.wipe(wiped)
+		c.start(wiped)
+		c.slowDisks(100*time.Millisecond, ahead)
+		c.await("the joint change", func() bool { return c.status(leader).Applied == last-1 })
+		c.offer(leader, 0)
+		c.await("the new voter", func() bool { return c.status(wiped).Settled })
+		c.wipe(leader)
+		c.net.set(weather{})
+		c.start(leader)
+		c.expect(1)
+	})
+}
+
 func TestWipedNodeCannotOutvoteWhatItHeld(t *testing.T) {
 	simulate(t, 3, 0, func(c *cluster) {
 		holder := c.boot()

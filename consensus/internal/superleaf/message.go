@@ -47,7 +47,9 @@ type hello struct {
 	// established says that the sender knows its birth to have committed something.
 	established bool
 	hasLeader   bool
-	members     members
+	// commit and commitTerm name the last entry that the sender knows to be committed.
+	commit, commitTerm uint64
+	members            members
 }
 
 // chunk is a piece of a snapshot.
@@ -77,6 +79,7 @@ func (m *message) encode() [][]byte {
 		h := m.hello
 		e.uints(kindHello, h.roster)
 		e.bools(h.reply, h.mayFound, h.established, h.hasLeader)
+		e.uints(h.commit, h.commitTerm)
 		e.members(h.members)
 	case m.raft != nil:
 		r := m.raft
@@ -136,7 +139,7 @@ func decodeHello(d *decoder, m *message) *hello {
 	h := &hello{
 		id: m.from, birth: m.birth, roster: d.uint(),
 		reply: d.bool(), mayFound: d.bool(), established: d.bool(), hasLeader: d.bool(),
-		members: d.members(),
+		commit: d.number(), commitTerm: d.number(), members: d.members(),
 	}
 	if h.birth == 0 {
 		d.require(len(h.members.all()) == 0 && !h.established && !h.hasLeader)

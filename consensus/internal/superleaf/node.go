@@ -213,7 +213,7 @@ func (n *node) setRole(role Role) {
 func (n *node) publish() {
 	status := Status{Birth: n.birth, RaftID: n.id, Role: n.role, Elections: n.elections, SnapshotsInstalled: n.installed}
 	if r := n.replica; r != nil {
-		status.Voters, status.Learners, status.Settled = r.voterNodes, r.learnerNodes, r.settled
+		status.Voters, status.Learners, status.Settled = r.voterNodes, r.learnerNodes, r.settled && r.unsyncedChanges == 0
 		status.Committed, status.Applied = r.hard.commit, r.applied
 		status.MemoryBytes = int64(r.memory.cost(0, r.memory.last()))
 	}

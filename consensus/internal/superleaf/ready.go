@@ -204,7 +204,11 @@ func (r *replica) applyChange(entry *pb.Entry) error {
 	r.changingIn = 0
 	if r.node.replica == r { // Not in a replay.
 		// A node that forgot a removal might wait for a voter that has gone for good.
-		r.node.log.disk.writes.push(write{hard: r.hard, sync: true})
+		r.unsyncedChanges++
+		r.node.log.disk.writes.push(write{hard: r.hard, sync: true, done: func() error {
+			r.unsyncedChanges--
+			return nil
+		}})
 		if !r.at.members.joint() {
 			r.node.logger.Infof("The superleaf's voters are nodes %v, and its learners %v", r.voterNodes, r.learnerNodes)
 		}

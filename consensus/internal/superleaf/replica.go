@@ -1,6 +1,7 @@
 package superleaf
 
 import (
+	"errors"
 	"slices"
 
 	"go.etcd.io/raft/v3"
@@ -36,6 +37,8 @@ type replica struct {
 	settled                  bool
 	// changedAt is the index at which the members last changed.
 	changedAt uint64
+	// unsyncedChanges counts the changes of members that a crash would make the node forget.
+	unsyncedChanges int
 	// changingIn is the term in which this node has proposed a change that is not yet applied.
 	changingIn uint64
 	// caughtUpAt is the commit index one tick ago, which a learner must reach.
@@ -175,6 +178,22 @@ func (r *replica) receive(m *message) error {
 		// Two nodes that timed out together would split the vote.
 	default:
 		_ = r.raft.Step(m.raft) // Raft refuses only answers from nodes that are no longer members.
+	}
+	return r.advance()
+}
+
+// learnCommit takes over a sibling's commit index while there is no leader. A
+// change of members holds once applied, so the node with the longest log might
+// otherwise wait for ever for the vote of a disk that has been replaced.
+func (r *replica) learnCommit(h *hello) error {
+	if term, err := r.memory.Term(h.commit); r.lead == 0 && h.commit > r.hard.commit && err == nil && term == h.commitTerm {
+		// Raft takes a commit index only from a leader. Its answer to a placeholder goes nowhere.
+		heartbeat := &pb.Message{
+			Type: pb.MsgHeartbeat.Enum(), From: new(placeholder(nodeOf(h.id))), Term: new(r.hard.term), Commit: new(h.commit),
+		}
+		if err := errors.Join(r.raft.Step(heartbeat), r.raft.ForgetLeader()); err != nil {
+			return err
+		}
 	}
 	return r.advance()
 }

@@ -30,6 +30,23 @@ func TestLogIsPrunedWhileAMemberIsDown(t *testing.T) {
 	})
 }
 
+func TestNodeCatchesUpUnderLoad(t *testing.T) {
+	simulate(t, 3, 0, func(c *cluster) {
+		c.snapshotBytes = 16 << 10
+		id := c.others(c.boot())[0]
+		c.wipe(id)
+		c.start(id)
+		c.slowDisks(10*latency, id)
+		c.await("the node to vote again", func() bool {
+			c.commit(1, 1000)
+			return c.status(id).Settled
+		})
+		if got := c.status(id).SnapshotsInstalled; got != 1 {
+			c.t.Fatalf("the node installed %d snapshots, want 1", got)
+		}
+	})
+}
+
 func TestLargeSnapshotTravelsInChunks(t *testing.T) {
 	for name, w := range map[string]weather{"calm": {}, "lossy": {loss: 0.1, repeat: 0.1, jitter: 20 * latency}} {
 		t.Run(name, func(t *testing.T) {
