@@ -27,8 +27,12 @@ func (s *Seat) beginLife() {
 
 // noteBirths takes in what a message says of its sender's life and of the seat's.
 func (s *Seat) noteBirths(p *peer, m *seatpb.Message) {
-	// A member that votes was accepted, perhaps by a certificate that this seat skipped.
-	if _, met := s.memory.met[p.superleaf]; !met || m.Standing.Voting {
+	if _, met := s.memory.met[p.superleaf]; !met {
+		s.meet(p.superleaf, m.Standing.Birth)
+		s.dirty = true
+	} else if m.Standing.Voting {
+		// It was accepted, perhaps by a certificate that this seat skipped. That
+		// can wait for the next store: a member must not cause stores at will.
 		s.meet(p.superleaf, m.Standing.Birth)
 	}
 	switch {
@@ -49,7 +53,6 @@ func (s *Seat) meet(member topology.SuperleafID, birth uint64) {
 	}
 	s.memory.met = maps.Clone(s.memory.met)
 	s.memory.met[member] = birth
-	s.dirty = true
 }
 
 // join starts to vote if enough members accept this life. One that accepts it
@@ -81,7 +84,7 @@ func (s *Seat) noteArrivals(c *seatpb.Certificate) {
 			s.startVoting()
 		case id != s.self && id != 0:
 			s.meet(member, arrival.Birth)
-			s.peer(id).arrivedAt = c.Sequence
+			s.peer(id).arrivedAt, s.dirty = c.Sequence, true
 		}
 	}
 }

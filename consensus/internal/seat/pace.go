@@ -113,7 +113,11 @@ func (s *Seat) needsLeader() bool { return s.demand != Idle || s.returning || s.
 
 func (s *Seat) watching() bool { return s.needsLeader() || s.pace.now < s.pace.watchUntil }
 
-func (s *Seat) alarmed() bool { return s.needsLeader() && s.leaderSilence() >= alarmTicks }
+// alarmed says whether idle seats should watch the leader. One that waits for its
+// own arrival can only be replaced.
+func (s *Seat) alarmed() bool {
+	return s.needsLeader() && s.leaderSilence() >= alarmTicks || s.returning && s.leading()
+}
 
 // suspects says whether the seat wants the leader replaced. That binds it to nothing.
 func (s *Seat) suspects() bool {

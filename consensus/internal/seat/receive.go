@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"time"
 
+	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/rcanopus/rcanopus/consensus/internal/seat/seatpb"
 	"github.com/rcanopus/rcanopus/consensus/topology"
@@ -76,10 +78,38 @@ func (in Instance) maxMessageBytes() int {
 	return (len(in.Members) + 4) * (in.maxPayloadBytes() + 3*memberBytes)
 }
 
+// unmarshal decodes what came from the network. It first counts the fields, since a
+// long list of empty ones would take far more memory than its bytes.
+func (in Instance) unmarshal(data []byte, into proto.Message) error {
+	if budget := 64 + 12*len(in.Members); spendFields(data, into.ProtoReflect().Descriptor(), budget) < 0 {
+		return errors.New("it is malformed or has too many fields")
+	}
+	return proto.UnmarshalOptions{DiscardUnknown: true}.Unmarshal(data, into)
+}
+
+// spendFields takes one from budget for each field at any depth, and returns the
+// rest; or a negative number if it runs out or data is malformed.
+func spendFields(data []byte, message protoreflect.MessageDescriptor, budget int) int {
+	for len(data) > 0 && budget >= 0 {
+		number, kind, length := protowire.ConsumeField(data)
+		if length < 0 {
+			return -1
+		}
+		budget--
+		if field := message.Fields().ByNumber(number); kind == protowire.BytesType && field != nil && field.Message() != nil {
+			_, _, tagLength := protowire.ConsumeTag(data)
+			inner, _ := protowire.ConsumeBytes(data[tagLength:])
+			budget = spendFields(inner, field.Message(), budget)
+		}
+		data = data[length:]
+	}
+	return budget
+}
+
 // decodeMessage checks a message's form, except inside its payloads and view-change parts.
 func (in Instance) decodeMessage(data []byte) (*seatpb.Message, error) {
 	m := &seatpb.Message{}
-	if err := (proto.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(data, m); err != nil {
+	if err := in.unmarshal(data, m); err != nil {
 		return nil, err
 	}
 	switch {
@@ -110,7 +140,7 @@ func (in Instance) decodePayload(payload []byte, sequence uint64) (*seatpb.Certi
 		return nil, fmt.Errorf("a proposal has %d bytes, over the limit of %d", len(payload), in.maxPayloadBytes())
 	}
 	content := &seatpb.Certificate{}
-	if err := (proto.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(payload, content); err != nil {
+	if err := in.unmarshal(payload, content); err != nil {
 		return nil, err
 	}
 	if content.Sequence != sequence || len(content.Seals) > 0 {

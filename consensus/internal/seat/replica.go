@@ -125,7 +125,7 @@ func (s *Seat) startReplica() {
 		metadata.ViewId--
 	}
 	var log [][]byte
-	if b := s.memory.ballot; b != nil {
+	if b := s.memory.ballot; b != nil && !(r.changing && s.yields(b)) {
 		log = writeAheadLog(s.self, r.sequence, b)
 		r.voted, r.signed = !r.changing, !r.changing && b.Commit != nil
 	}

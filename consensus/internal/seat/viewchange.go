@@ -1,8 +1,11 @@
 package seat
 
 import (
+	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 
 	protos "github.com/hyperledger-labs/SmartBFT/smartbftprotos"
 	"google.golang.org/protobuf/proto"
@@ -54,15 +57,28 @@ func (nv *newView) height() uint64 {
 	return height
 }
 
+// yields says whether the seat's account leaves out a vote. A prepare without a
+// commit binds nobody, but the library counts it against every other proposal, so
+// a leader that made two could block all later views. Which commit is genuine is
+// unknown: after the first try, each proposal's voters yield in half of the views.
+func (s *Seat) yields(b *ballot) bool {
+	rival := slices.ContainsFunc(s.peers, func(p *peer) bool {
+		v := p.votes[s.next()%sequencesAhead]
+		return v.GetCommit() != nil && v.Digest != b.digest
+	})
+	coin := sha256.Sum256(binary.BigEndian.AppendUint64([]byte(b.digest), s.memory.view))
+	return b.Commit == nil && rival && (s.memory.view == b.View+1 || coin[0]%2 == 0)
+}
+
 // decodeViewData accepts only the form that a seat's own replica writes, so that
 // nothing in it can surprise the library. It does not verify the signature.
 func (in Instance) decodeViewData(signed *protos.SignedViewData) (*viewData, error) {
-	if len(signed.GetRawViewData())+len(signed.GetSignature()) > in.maxPayloadBytes()+memberBytes || len(signed.ProtoReflect().GetUnknown()) > 0 {
-		return nil, errors.New("a view-change account is too large or has unknown fields")
+	if len(signed.GetRawViewData())+len(signed.GetSignature()) > in.maxPayloadBytes()+memberBytes {
+		return nil, errors.New("a view-change account is too large")
 	}
 	data, last, inFlight := &protos.ViewData{}, &protos.ViewMetadata{}, &protos.ViewMetadata{}
 	if err := errors.Join(
-		proto.Unmarshal(signed.GetRawViewData(), data),
+		in.unmarshal(signed.GetRawViewData(), data),
 		proto.Unmarshal(data.GetLastDecision().GetMetadata(), last),
 		proto.Unmarshal(data.GetInFlightProposal().GetMetadata(), inFlight),
 	); err != nil {
@@ -93,7 +109,7 @@ func (in Instance) verifyViewData(signer uint64, raw, signature []byte) error {
 // decodeNewView checks all of a NewView but its signatures.
 func (in Instance) decodeNewView(encoded []byte) (*newView, error) {
 	message := &protos.NewView{}
-	if err := (proto.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(encoded, message); err != nil {
+	if err := in.unmarshal(encoded, message); err != nil {
 		return nil, err
 	}
 	if n := len(message.SignedViewData); n < in.quorum() || n > len(in.Members) {
@@ -120,7 +136,7 @@ func (s *Seat) noteViewData(p *peer, encoded []byte) error {
 		return nil
 	}
 	signed := &protos.SignedViewData{}
-	if err := proto.Unmarshal(encoded, signed); err != nil {
+	if err := s.in.unmarshal(encoded, signed); err != nil {
 		return err
 	}
 	if p.viewData != nil && proto.Equal(p.viewData.signed, signed) {
