@@ -16,6 +16,8 @@ type storm struct {
 	*cluster
 	// seated has the birth in which each node's present disk was last seen to vote.
 	seated map[nodeID]uint64
+	// ruthless lets a majority of the disks go. Each birth must still have one history.
+	ruthless bool
 }
 
 func TestRandomFaults(t *testing.T) {
@@ -23,7 +25,7 @@ func TestRandomFaults(t *testing.T) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			simulate(t, []int{3, 5, 3, 4, 3, 5, 2, 3, 1}[seed%9], seed, func(c *cluster) {
 				c.snapshotBytes = 1000 << c.rng.IntN(6)
-				s := storm{cluster: c, seated: map[nodeID]uint64{}}
+				s := storm{cluster: c, seated: map[nodeID]uint64{}, ruthless: seed%5 == 4 && len(c.nodes)%2 == 1}
 				if seed%2 == 0 {
 					c.boot()
 				}
@@ -59,7 +61,7 @@ func (s *storm) strike() {
 		s.note("stop %d", id)
 		s.stop(id)
 	case 3, 4, 5:
-		s.wipeIfMinority(id)
+		s.takeDisk(id)
 	case 6:
 		s.note("fill the disk of %d", id)
 		h.disk.SetFull(true)
@@ -106,11 +108,11 @@ func (s *storm) partition() {
 	}})
 }
 
-// wipeIfMinority takes a node's disk, unless half of the nodes would then be without their votes.
-func (s *storm) wipeIfMinority(id nodeID) {
+// takeDisk wipes a node, unless half of the nodes would then be without their votes.
+func (s *storm) takeDisk(id nodeID) {
 	birth := s.seated[id]
 	kept := slices.DeleteFunc(s.others(id), func(other nodeID) bool { return s.seated[other] != birth })
-	if length, _ := s.checker.extent(birth); length > 0 && len(kept) >= majority(len(s.nodes)) {
+	if length, _ := s.checker.extent(birth); s.ruthless || (length > 0 && len(kept) >= majority(len(s.nodes))) {
 		s.note("wipe %d", id)
 		s.wipe(id)
 		delete(s.seated, id)
@@ -177,7 +179,7 @@ func (s *storm) calm() {
 	s.converge()
 	s.commit(1, 0)
 	s.converge()
-	if _, births := s.checker.extent(0); births != 1 {
+	if _, births := s.checker.extent(0); births != 1 && !s.ruthless {
 		s.t.Fatalf("%d births have committed", births)
 	}
 }
