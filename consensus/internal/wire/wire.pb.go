@@ -884,6 +884,7 @@ func (x *Fetch) GetHeaders() []*Header {
 type Signatures struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Cycle         uint64                 `protobuf:"varint,1,opt,name=cycle,proto3" json:"cycle,omitempty"`
+	Again         bool                   `protobuf:"varint,2,opt,name=again,proto3" json:"again,omitempty"` // the sender still lacks signatures, and asks for the receiver's
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -923,6 +924,13 @@ func (x *Signatures) GetCycle() uint64 {
 		return x.Cycle
 	}
 	return 0
+}
+
+func (x *Signatures) GetAgain() bool {
+	if x != nil {
+		return x.Again
+	}
+	return false
 }
 
 type BlockRequest struct {
@@ -2142,10 +2150,11 @@ const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	"\rrecords_after\x18\x01 \x03(\v2\x1b.rcanopus.wire.v1.RecordRefR\frecordsAfter\x129\n" +
 	"\vlanes_after\x18\x02 \x03(\v2\x18.rcanopus.wire.v1.CursorR\n" +
 	"lanesAfter\x122\n" +
-	"\aheaders\x18\x03 \x03(\v2\x18.rcanopus.wire.v1.HeaderR\aheaders\"\"\n" +
+	"\aheaders\x18\x03 \x03(\v2\x18.rcanopus.wire.v1.HeaderR\aheaders\"8\n" +
 	"\n" +
 	"Signatures\x12\x14\n" +
-	"\x05cycle\x18\x01 \x01(\x04R\x05cycle\"\"\n" +
+	"\x05cycle\x18\x01 \x01(\x04R\x05cycle\x12\x14\n" +
+	"\x05again\x18\x02 \x01(\bR\x05again\"\"\n" +
 	"\fBlockRequest\x12\x12\n" +
 	"\x04from\x18\x01 \x01(\x04R\x04from\"d\n" +
 	"\x06Blocks\x12\x16\n" +

@@ -1,0 +1,207 @@
+package exchange
+
+import (
+	"cmp"
+	"errors"
+	"maps"
+	"math"
+	"runtime"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/rcanopus/rcanopus/chain/channelconfig"
+	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
+	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
+	"github.com/rcanopus/rcanopus/consensus/internal/wire"
+	"github.com/rcanopus/rcanopus/consensus/topology"
+)
+
+const (
+	// lineCaps is how many times its cap a superleaf may have in line at another (R4). The
+	// slack is for its nodes, which submit at once, and for a receiver that commits later than it.
+	lineCaps = 3
+	// envelopesPerTask is how many envelopes are worth a goroutine.
+	envelopesPerTask = 32
+)
+
+// arrival is a block that is being verified or is on its way through the log.
+type arrival struct {
+	// until is the last cycle that it is kept for, or 0 if it goes in line.
+	until uint64
+}
+
+// HandleBlock verifies a transaction block that the superleaf can use, and keeps it.
+func (e *Exchange) HandleBlock(from *topology.Node, signed *wire.SignedHeader, body []byte) {
+	block, err := cycle.DecodeTxBlock(signed, body)
+	if err != nil || e.Members.Superleaf(block.Superleaf) == nil || len(block.Signature.GetValue()) > maxSignatureBytes {
+		return
+	}
+	e.Lock()
+	r := e.Representative
+	useful := r != nil && r.useful(from, block.Header)
+	e.Unlock()
+	switch {
+	case !useful:
+	case !block.Intact():
+		e.Logger.Debugf("Dropped a transaction block from %s that does not match its root", from.Name)
+	case e.inGroup(block.Lane):
+		r.receiveSibling(from, block)
+	default:
+		r.whileMonitor(func() { r.receiveForeign(from, block) })
+	}
+}
+
+// whileMonitor runs an action under the lock, unless the term has ended.
+func (r *Representative) whileMonitor(action func()) {
+	r.Lock()
+	defer r.Unlock()
+	if r.exchange.Representative == r {
+		action()
+	}
+}
+
+func (r *Representative) useful(from *topology.Node, header cycle.Header) bool {
+	switch {
+	case r.arriving[header] != nil:
+		return false
+	case r.exchange.inGroup(header.Lane) && r.fitsInLine(header):
+		return true
+	case !r.Lacks(header):
+		return false
+	case r.wanted[header] != nil:
+		return true
+	}
+	emulator := r.emulators[r.pathOf(header).group]
+	return emulator != nil && (from == emulator.node || from.Superleaf.Group == r.Group)
+}
+
+// fitsInLine tells whether a block of this group has a free place in its lane, within its superleaf's cap.
+func (r *Representative) fitsInLine(header cycle.Header) bool {
+	cursors := r.State.Cursors
+	if header.Lane == r.Store.Lane || !cursors.Ahead(header) || r.Store.InLine(header.Lane, header.Sequence) != nil {
+		return false
+	}
+	cost, lanes := r.Store.Backlog(header.Superleaf, cursors)
+	for other, arrival := range r.arriving {
+		if other.Superleaf == header.Superleaf && arrival.until == 0 {
+			if other.Lane == header.Lane && other.Sequence == header.Sequence {
+				return false
+			}
+			cost += other.Cost()
+			if other.Lane != header.Lane {
+				lanes++
+			}
+		}
+	}
+	if lanes >= lanesPerSuperleaf && !slices.Contains(r.Store.Lanes(), header.Lane) {
+		return false
+	}
+	cursor, _ := cursors.At(header.Lane)
+	return header.Sequence == cursor+1 || cost+header.Cost() <= lineCaps*r.Tuning.PendingBytes
+}
+
+// receiveSibling keeps a block of this group, if it passes R3. It takes the lock.
+func (r *Representative) receiveSibling(from *topology.Node, block *cycle.TxBlock) {
+	signer := r.Members.Node(topology.NodeID(block.Signature.GetNode()))
+	genuine := signer != nil && signer.Superleaf.ID == block.Superleaf &&
+		r.Keys.Verify(signer.ID, block.Statement(r.Channel), block.Signature.Value) == nil
+	var config *channelconfig.Config
+	var until uint64
+	r.whileMonitor(func() {
+		wished := r.wanted[block.Header]
+		certified := wished != nil && wished.certified
+		inLine := genuine && r.fitsInLine(block.Header)
+		// A block checked under a later config must wait for it, and is pulled again.
+		checkable := genuine && block.ConfigSequence <= r.Config.Sequence()
+		if r.arriving[block.Header] != nil || !inLine && wished == nil || !certified && !checkable {
+			return
+		}
+		if r.flowed[r.pathOf(block.Header)] = r.Now; !inLine {
+			until = wished.until
+		}
+		if wished != nil {
+			r.granted(block.Header, wished)
+		}
+		// Commit checks the envelopes of an older config again (R10).
+		if certified || block.ConfigSequence < r.Config.Sequence() {
+			r.hold(block, until)
+			return
+		}
+		config, r.arriving[block.Header] = r.Config, &arrival{until}
+	})
+	if config == nil {
+		return
+	}
+	err := checkEnvelopes(config, block)
+	r.whileMonitor(func() {
+		if delete(r.arriving, block.Header); err == nil {
+			r.flowed[r.pathOf(block.Header)] = r.Now
+			r.hold(block, until)
+			return
+		}
+		r.Logger.Debugf("Refused a transaction block of superleaf %d from %s: %v", block.Superleaf, from.Name, err)
+	})
+}
+
+func checkEnvelopes(config *channelconfig.Config, block *cycle.TxBlock) error {
+	if block.Kind == cycle.Config {
+		_, err := config.CheckConfigTransaction(block.Envelopes[0])
+		return err
+	}
+	check := func(envelopes [][]byte) (err error) {
+		for i := 0; i < len(envelopes) && err == nil; i++ {
+			err = config.CheckTransaction(envelopes[i])
+		}
+		return err
+	}
+	share := max(envelopesPerTask, len(block.Envelopes)/runtime.GOMAXPROCS(0)+1)
+	own := block.Envelopes[:min(share, len(block.Envelopes))]
+	var tasks errgroup.Group
+	for envelopes := range slices.Chunk(block.Envelopes[len(own):], share) {
+		tasks.Go(func() error { return check(envelopes) })
+	}
+	return errors.Join(check(own), tasks.Wait())
+}
+
+// receiveForeign keeps another group's block if a record lists it, and else until one may.
+func (r *Representative) receiveForeign(from *topology.Node, block *cycle.TxBlock) {
+	if wished := r.wanted[block.Header]; wished != nil {
+		r.granted(block.Header, wished)
+		r.acceptForeign(from, block)
+		return
+	}
+	r.stash.add(stashed{block, from, r.Now}, stashCaps*r.Tuning.PendingBytes)
+}
+
+func (r *Representative) acceptForeign(from *topology.Node, block *cycle.TxBlock) {
+	if r.arriving[block.Header] != nil || !r.Lacks(block.Header) {
+		return
+	}
+	wished, path := r.wanted[block.Header], r.pathOf(block.Header)
+	r.flowed[path] = r.Now
+	r.hold(block, wished.until)
+	if r.carries(path.via) {
+		strike(&r.emulators[path.group].blockStrikes, wished.attempts > 0)
+		if from.Superleaf.Group != r.Group {
+			r.sendToSiblings(block)
+		}
+	}
+}
+
+func (r *Representative) hold(block *cycle.TxBlock, until uint64) {
+	r.arriving[block.Header] = &arrival{until}
+	r.Append(holdings.HoldEntry(block, until))
+}
+
+// forgetArrived forgets what has come out of the log, or has ceased to matter.
+func (r *Representative) forgetArrived() {
+	maps.DeleteFunc(r.arriving, func(header cycle.Header, arrival *arrival) bool {
+		return r.Store.Keeps(header, cmp.Or(arrival.until, math.MaxUint64)) || !r.State.Cursors.Ahead(header) ||
+			arrival.until != 0 && arrival.until <= r.State.Cycle ||
+			arrival.until == 0 && r.Store.InLine(header.Lane, header.Sequence) != nil
+	})
+	maps.DeleteFunc(r.keeping, func(of recordOf, _ bool) bool {
+		return r.Store.HasRecord(r.Instance(of.group), of.sequence) || of.sequence <= r.Have(of.group)
+	})
+}

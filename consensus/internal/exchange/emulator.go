@@ -1,0 +1,154 @@
+package exchange
+
+import (
+	"slices"
+
+	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
+	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
+	"github.com/rcanopus/rcanopus/consensus/internal/transport"
+	"github.com/rcanopus/rcanopus/consensus/internal/wire"
+	"github.com/rcanopus/rcanopus/consensus/topology"
+)
+
+// Bounds on one fetch and its answer. The block that crosses the byte limit is still sent.
+const (
+	maxFetchItems   = 256
+	maxFetchRecords = 64
+	maxFetchBytes   = 4 << 20
+	// maxOwed bounds the blocks that an emulator will push once it has them; beyond it the subscriber must ask.
+	maxOwed = 4096
+)
+
+// subscriber is a standing request from another group's representative.
+type subscriber struct {
+	shares []uint32
+	// sent is the last record pushed, and owed the blocks of pushed records that were not held yet.
+	sent uint64
+	owed []owedBlock
+}
+
+type owedBlock struct {
+	cycle.Header
+	cycle uint64
+}
+
+// subscribe begins, changes or ends a standing request, and tells whether it is new.
+func (e *Exchange) subscribe(from *topology.Node, status *wire.Status) (isNew bool) {
+	if status.Subscription == nil || status.Epoch != e.Epoch || from.Superleaf.Group == e.Group {
+		delete(e.subscribers, from)
+		return false
+	}
+	if isNew = e.subscribers[from] == nil; isNew {
+		e.subscribers[from] = &subscriber{sent: e.claimedRecords(status, e.Group.ID)}
+	}
+	e.subscribers[from].shares = status.Subscription.Shares
+	return isNew
+}
+
+func (e *Exchange) serveSubscribers() {
+	have := e.Have(e.Group.ID)
+	for node, subscriber := range e.subscribers {
+		status := e.StatusOf(node)
+		if status == nil {
+			delete(e.subscribers, node)
+			continue
+		}
+		for _, record := range e.Store.After(e.Instance(e.Group.ID), subscriber.sent) {
+			if record.Sequence > have {
+				break
+			}
+			e.sendRecord(node, record)
+			subscriber.note(record, node.Superleaf.Group)
+		}
+		subscriber.owed = slices.DeleteFunc(subscriber.owed, func(owed owedBlock) bool {
+			block := e.Store.Block(owed.Header)
+			if block != nil && owed.cycle > status.Cycle {
+				e.Send(node.ID, transport.Bulk, blockMessage(block), block.Body)
+			}
+			return block != nil || owed.cycle <= e.State.Cycle
+		})
+	}
+}
+
+func (s *subscriber) note(record *holdings.Record, receiver *topology.Group) {
+	s.sent = record.Sequence
+	if input := record.Value.Input; input != nil {
+		for _, header := range input.Headers {
+			if len(s.owed) < maxOwed && slices.Contains(s.shares, uint32(shareOf(header, receiver))) {
+				s.owed = append(s.owed, owedBlock{header, input.Cycle})
+			}
+		}
+	}
+}
+
+// HandleFetch sends what the superleaf holds of what is asked for, whichever group it comes from.
+func (e *Exchange) HandleFetch(from *topology.Node, fetch *wire.Fetch) {
+	if len(fetch.RecordsAfter) > len(e.Members.Groups)+1 || len(fetch.LanesAfter)+len(fetch.Headers) > maxFetchItems {
+		return
+	}
+	for _, block := range e.answer(from, fetch) {
+		if from.Superleaf.Group == e.Group {
+			block = e.signed(block)
+		}
+		e.Send(from.ID, transport.Bulk, blockMessage(block), block.Body)
+	}
+}
+
+// answer sends the records of a fetch, and returns its blocks.
+func (e *Exchange) answer(from *topology.Node, fetch *wire.Fetch) (blocks []*cycle.TxBlock) {
+	e.Lock()
+	defer e.Unlock()
+	if e.Role.Leader == 0 {
+		return nil
+	}
+	for _, ref := range fetch.RecordsAfter {
+		records := e.Store.After(holdings.InstanceOf(ref), ref.GetSequence())
+		for _, record := range records[:min(len(records), maxFetchRecords)] {
+			e.sendRecord(from, record)
+		}
+	}
+	budget := maxFetchBytes
+	add := func(block *cycle.TxBlock) bool {
+		if block == nil || budget <= 0 || len(blocks) == maxFetchItems {
+			return false
+		}
+		blocks, budget = append(blocks, block), budget-block.Cost()
+		return true
+	}
+	for _, encoded := range fetch.Headers {
+		if header, err := cycle.DecodeHeader(encoded); err == nil {
+			add(e.Store.Block(header))
+		}
+	}
+	if from.Superleaf.Group == e.Group {
+		for _, cursor := range fetch.LanesAfter {
+			for next := cursor.GetSequence() + 1; add(e.Store.InLine(cycle.LaneOf(cursor), next)); {
+				next++
+			}
+		}
+	}
+	return blocks
+}
+
+// signed returns a block of the superleaf's own with this node's signature. It needs no lock.
+func (e *Exchange) signed(block *cycle.TxBlock) *cycle.TxBlock {
+	if block.Signature != nil || block.Superleaf != e.Superleaf.ID {
+		return block
+	}
+	signature, err := e.Keys.Sign(block.Statement(e.Channel))
+	if err != nil {
+		e.Logger.Errorf("Cannot sign a transaction block: %v", err)
+		return block
+	}
+	signed := *block
+	signed.Signature = &wire.Signature{Node: uint32(e.Self.ID), Value: signature}
+	return &signed
+}
+
+func (e *Exchange) sendRecord(to *topology.Node, record *holdings.Record) {
+	e.Send(to.ID, transport.Control, &wire.Message{Kind: &wire.Message_Record{Record: record.At(record.Sequence)}}, record.Raw)
+}
+
+func blockMessage(block *cycle.TxBlock) *wire.Message {
+	return &wire.Message{Kind: &wire.Message_TransactionBlock{TransactionBlock: block.SignedHeader()}}
+}

@@ -1,0 +1,116 @@
+package holdings
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
+	"github.com/rcanopus/rcanopus/consensus/topology"
+)
+
+type heldBlock struct {
+	*cycle.TxBlock
+	// A block in line is one that the group may offer. It stays until its lane's cursor passes it.
+	inLine bool
+	// until is the last cycle for which it was promised.
+	until uint64
+}
+
+// Block returns the transaction block with this header, or nil.
+func (s *Store) Block(header cycle.Header) *cycle.TxBlock {
+	if held := s.blocks[header]; held != nil {
+		return held.TxBlock
+	}
+	return nil
+}
+
+// Keeps tells whether a block is held, and stays so until a cycle is committed or the block has counted.
+func (s *Store) Keeps(header cycle.Header, until uint64) bool {
+	held := s.blocks[header]
+	return held != nil && (held.inLine || held.until >= until)
+}
+
+// InLine returns the block that waits at a place in a lane, or nil.
+func (s *Store) InLine(lane cycle.Lane, sequence uint64) *cycle.TxBlock {
+	if held := s.lines[lane][sequence]; held != nil {
+		return held.TxBlock
+	}
+	return nil
+}
+
+// Lanes lists, in order, the lanes that have blocks in line.
+func (s *Store) Lanes() []cycle.Lane {
+	return slices.SortedFunc(maps.Keys(s.lines), cycle.Lane.Compare)
+}
+
+// Reach returns how far a lane has counted or is held without a gap.
+func (s *Store) Reach(lane cycle.Lane, cursors cycle.Cursors) uint64 {
+	reach, _ := cursors.At(lane)
+	for line := s.lines[lane]; line[reach+1] != nil; {
+		reach++
+	}
+	return reach
+}
+
+// Backlog returns the cost of a superleaf's blocks in line that may still count, and in how many lanes they are.
+func (s *Store) Backlog(superleaf topology.SuperleafID, cursors cycle.Cursors) (cost, lanes int) {
+	for lane, line := range s.lines {
+		if lane.Superleaf != superleaf {
+			continue
+		}
+		cursor, open := cursors.At(lane)
+		before := cost
+		for sequence, held := range line {
+			if open && sequence > cursor {
+				cost += held.Cost()
+			}
+		}
+		if cost > before {
+			lanes++
+		}
+	}
+	return cost, lanes
+}
+
+// hold keeps a block for a cycle, or in line if until is 0. The first block at a place in a lane keeps it.
+func (s *Store) hold(block *cycle.TxBlock, until uint64) {
+	if until == 0 && s.InLine(block.Lane, block.Sequence) != nil {
+		return
+	}
+	held := s.blocks[block.Header]
+	if held == nil {
+		held = &heldBlock{TxBlock: block}
+		s.blocks[block.Header] = held
+		s.bytes += block.Cost()
+	}
+	held.until = max(held.until, until)
+	if until == 0 {
+		if s.lines[block.Lane] == nil {
+			s.lines[block.Lane] = map[uint64]*heldBlock{}
+		}
+		held.inLine, s.lines[block.Lane][block.Sequence] = true, held
+	}
+}
+
+func (s *Store) pruneBlocks(state *cycle.State) {
+	offered := map[cycle.Header]bool{}
+	for of, said := range s.cycles {
+		if said.input != nil && of.cycle > state.Cycle {
+			for _, header := range said.input.Value.Input.Headers {
+				offered[header] = true
+			}
+		}
+	}
+	for header, held := range s.blocks {
+		if state.Cursors.Ahead(header) && (held.inLine || held.until > state.Cycle || offered[header]) {
+			continue
+		}
+		delete(s.blocks, header)
+		s.bytes -= header.Cost()
+		if held.inLine {
+			if delete(s.lines[header.Lane], header.Sequence); len(s.lines[header.Lane]) == 0 {
+				delete(s.lines, header.Lane)
+			}
+		}
+	}
+}

@@ -1,0 +1,113 @@
+package local
+
+import (
+	"slices"
+	"time"
+
+	"github.com/rcanopus/rcanopus/consensus/internal/wire"
+	"github.com/rcanopus/rcanopus/consensus/topology"
+)
+
+// silentBeats is how long a node may say nothing before it is taken for gone: three idle heartbeats.
+const silentBeats = 8
+
+// peers is what the other nodes have said of themselves. None of it is proof.
+type peers struct {
+	heard    map[topology.NodeID]time.Duration
+	statuses map[topology.NodeID]*wire.Status
+	monitors map[topology.SuperleafID]claim
+}
+
+type claim struct {
+	node *topology.Node
+	at   time.Duration
+}
+
+func newPeers() peers {
+	return peers{map[topology.NodeID]time.Duration{}, map[topology.NodeID]*wire.Status{}, map[topology.SuperleafID]claim{}}
+}
+
+// HearStatus notes a node's status.
+func (v *View) HearStatus(from *topology.Node, status *wire.Status) {
+	v.heard[from.ID], v.statuses[from.ID] = v.Now, status
+	if status.Monitor {
+		v.HearMonitor(from)
+	} else if v.monitors[from.Superleaf.ID].node == from {
+		delete(v.monitors, from.Superleaf.ID)
+	}
+}
+
+// HearMonitor notes that a node has acted as its superleaf's monitor.
+func (v *View) HearMonitor(from *topology.Node) {
+	v.heard[from.ID], v.monitors[from.Superleaf.ID] = v.Now, claim{from, v.Now}
+}
+
+// Silence is how long ago a node was last heard, or this one started.
+func (v *View) Silence(node *topology.Node) time.Duration {
+	if node == v.Self {
+		return 0
+	}
+	return v.Now - v.heard[node.ID]
+}
+
+// Silent tells whether a node that should send heartbeats has stopped.
+func (v *View) Silent(node *topology.Node) bool { return v.Silence(node) > silentBeats*v.Beat }
+
+// Unled is how long ago a superleaf last showed a monitor, or this node started.
+func (v *View) Unled(superleaf *topology.Superleaf) time.Duration {
+	if superleaf == v.Superleaf && v.Role.Leader != 0 {
+		return 0
+	}
+	return v.Now - v.monitors[superleaf.ID].at
+}
+
+// Absent tells whether a superleaf of the node's group has stopped sending heartbeats.
+func (v *View) Absent(superleaf *topology.Superleaf) bool {
+	return v.Unled(superleaf) > silentBeats*v.Beat
+}
+
+// StatusOf returns a node's last status, or nil if that is old.
+func (v *View) StatusOf(node *topology.Node) *wire.Status {
+	if v.Silent(node) {
+		return nil
+	}
+	return v.statuses[node.ID]
+}
+
+// MonitorOf returns another superleaf's monitor, or nil if none was heard lately.
+func (v *View) MonitorOf(superleaf *topology.Superleaf) *topology.Node {
+	if v.Absent(superleaf) {
+		return nil
+	}
+	return v.monitors[superleaf.ID].node
+}
+
+// SiblingStatuses returns the current status of each other superleaf's monitor in the node's group.
+func (v *View) SiblingStatuses() (statuses []*wire.Status) {
+	for _, superleaf := range v.Group.Superleaves {
+		if monitor := v.MonitorOf(superleaf); monitor != nil && superleaf != v.Superleaf {
+			if status := v.StatusOf(monitor); status != nil {
+				statuses = append(statuses, status)
+			}
+		}
+	}
+	return statuses
+}
+
+// SilentNodes lists, in order, the nodes of its group that a monitor does not hear.
+func (v *View) SilentNodes() (silent []topology.NodeID) {
+	for _, superleaf := range v.Group.Superleaves {
+		for _, node := range superleaf.Nodes {
+			if v.Silent(node) {
+				silent = append(silent, node.ID)
+			}
+		}
+	}
+	slices.Sort(silent)
+	return silent
+}
+
+// Dead tells whether a node's group has certified it dead.
+func (v *View) Dead(node *topology.Node) bool {
+	return slices.Contains(v.Newest(node.Superleaf.Group.ID).Dead, node.ID)
+}
