@@ -1,0 +1,114 @@
+package broadcast
+
+import (
+	"context"
+	"errors"
+	"io"
+	"strings"
+
+	"github.com/hyperledger/fabric-protos-go-apiv2/orderer"
+	"golang.org/x/sync/semaphore"
+	"google.golang.org/grpc/status"
+
+	"github.com/rcanopus/rcanopus/orderer/internal/channels"
+	"github.com/rcanopus/rcanopus/orderer/internal/message"
+)
+
+const (
+	// A stream holds at most this much unanswered, or else one envelope, and has read one more.
+	windowBytes     = 16 << 20
+	windowEnvelopes = 8192
+
+	maxReasonBytes = 4096
+)
+
+type stream struct {
+	*Handler
+	rpc            orderer.AtomicBroadcast_BroadcastServer
+	client         message.Client
+	window         *semaphore.Weighted
+	read, admitted *queue
+}
+
+// Broadcast serves one stream.
+func (h *Handler) Broadcast(rpc orderer.AtomicBroadcast_BroadcastServer) error {
+	ctx, cancel := context.WithCancel(rpc.Context())
+	defer cancel()
+	s := &stream{Handler: h, rpc: rpc, client: message.ClientOf(ctx), window: semaphore.NewWeighted(windowBytes), read: newQueue(), admitted: newQueue()}
+	go func() { s.read.push(&request{end: s.readAll(ctx)}) }()
+	go s.admitAll(ctx)
+	return s.answerAll(ctx)
+}
+
+func (s *stream) readAll(ctx context.Context) error {
+	for {
+		raw, err := message.Receive(s.rpc, s.options.MaxMessageBytes)
+		if err != nil {
+			return err
+		}
+		if s.throttle != nil && s.client.Certificate != nil {
+			if err := s.throttle.wait(ctx, s.client.Certificate); err != nil {
+				return status.FromContextError(context.DeadlineExceeded).Err()
+			}
+		}
+		r := &request{raw: raw, weight: int64(min(max(len(raw), windowBytes/windowEnvelopes), windowBytes)), checked: make(chan struct{})}
+		if err := s.window.Acquire(ctx, r.weight); err != nil {
+			return err
+		}
+		select {
+		case s.unchecked <- r:
+			s.read.push(r)
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func (s *stream) admitAll(ctx context.Context) {
+	for r := s.read.pop(ctx); r != nil; r = s.read.pop(ctx) {
+		if r.end == nil {
+			select {
+			case <-r.checked:
+				r.refusal = s.admit(ctx, r)
+			case <-ctx.Done():
+				return
+			}
+		}
+		last := r.end != nil || r.refusal != nil
+		s.admitted.push(r)
+		if last {
+			return
+		}
+	}
+}
+
+func (s *stream) answerAll(ctx context.Context) error {
+	for r := s.admitted.pop(ctx); r != nil; r = s.admitted.pop(ctx) {
+		if errors.Is(r.end, io.EOF) {
+			return nil
+		}
+		if r.end != nil {
+			return r.end
+		}
+		refusal := r.refusal
+		if refusal == nil && r.receipt != nil {
+			refusal = channels.Unavailable(r.receipt.Wait(ctx))
+		}
+		if ctx.Err() != nil {
+			break
+		}
+		response := &orderer.BroadcastResponse{Status: statusOf(refusal)}
+		s.metrics.observe(r, response.Status)
+		if refusal != nil {
+			reason := refusal.Error()
+			response.Info = strings.ToValidUTF8(reason[:min(len(reason), maxReasonBytes)], "?")
+			logger.Warnf("Refusing a broadcast from %s with %s: %q", s.client.Address, response.Status, response.Info)
+			return s.rpc.Send(response)
+		}
+		if err := s.rpc.Send(response); err != nil {
+			return err
+		}
+		s.window.Release(r.weight)
+	}
+	return status.FromContextError(ctx.Err()).Err()
+}

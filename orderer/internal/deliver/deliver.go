@@ -1,0 +1,125 @@
+// Package deliver serves AtomicBroadcast.Deliver. A stream holds one block at
+// a time, and sends it as the ledger stored it.
+package deliver
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"strconv"
+	"time"
+
+	"github.com/hyperledger/fabric-lib-go/common/flogging"
+	"github.com/hyperledger/fabric-lib-go/common/metrics"
+	"github.com/hyperledger/fabric-protos-go-apiv2/common"
+	"github.com/hyperledger/fabric-protos-go-apiv2/orderer"
+
+	"github.com/rcanopus/rcanopus/orderer/internal/channels"
+	"github.com/rcanopus/rcanopus/orderer/internal/message"
+)
+
+var logger = flogging.MustGetLogger("orderer.deliver")
+
+// Options is what a Handler works with.
+type Options struct {
+	Channels                      *channels.Registry
+	Metrics                       metrics.Provider
+	MaxReceiveBytes, MaxSendBytes int
+	// TimeWindow is how far a seek's timestamp may be from the clock.
+	TimeWindow time.Duration
+}
+
+// Handler serves all Deliver streams of a process.
+type Handler struct {
+	options Options
+	metrics deliverMetrics
+}
+
+// New returns a Handler.
+func New(options Options) *Handler {
+	return &Handler{options: options, metrics: newMetrics(options.Metrics)}
+}
+
+// refusal ends a seek with a status. The reply has no room for the reason, which is logged.
+type refusal struct {
+	status common.Status
+	reason error
+}
+
+func (r refusal) Error() string { return r.reason.Error() }
+
+// Deliver serves one stream: seek after seek, until one does not succeed.
+func (h *Handler) Deliver(rpc orderer.AtomicBroadcast_DeliverServer) error {
+	h.metrics.opened.Add(1)
+	defer h.metrics.closed.Add(1)
+	client := message.ClientOf(rpc.Context())
+	for {
+		raw, err := message.Receive(rpc, h.options.MaxReceiveBytes)
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		if err == nil {
+			err = h.serve(rpc, client, raw)
+		}
+		var refused refusal
+		if errors.As(err, &refused) {
+			log := logger.Warnf
+			if refused.status == common.Status_NOT_FOUND {
+				log = logger.Debugf // clients poll for channels and blocks
+			}
+			log("Ending a deliver to %s with %s: %.4096q", client.Address, refused.status, refused.reason)
+			return sendStatus(rpc, refused.status)
+		}
+		if err == nil {
+			err = sendStatus(rpc, common.Status_SUCCESS)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func sendStatus(rpc orderer.AtomicBroadcast_DeliverServer, status common.Status) error {
+	return rpc.Send(&orderer.DeliverResponse{Type: &orderer.DeliverResponse_Status{Status: status}})
+}
+
+func (h *Handler) serve(rpc orderer.AtomicBroadcast_DeliverServer, client message.Client, raw []byte) error {
+	s := &seek{Handler: h, rpc: rpc}
+	var err error
+	if s.envelope, err = message.ParseEnvelope(raw); err == nil {
+		s.creator, err = s.envelope.Creator()
+	}
+	if err == nil {
+		err = h.checkFreshAndBound(s.envelope.Header, client)
+	}
+	if err != nil {
+		return refusal{common.Status_BAD_REQUEST, err}
+	}
+	name := s.envelope.Header.ChannelId
+	if s.channel = h.options.Channels.Get(name); s.channel == nil {
+		return refusal{common.Status_NOT_FOUND, fmt.Errorf("this orderer has not joined channel %.300q", name)}
+	}
+	h.metrics.received.With(labels(name)...).Add(1)
+	err = s.run()
+	h.metrics.completed.With(labels(name, "success", strconv.FormatBool(err == nil))...).Add(1)
+	return err
+}
+
+// checkFreshAndBound keeps a seek from being replayed later, or over another's connection.
+func (h *Handler) checkFreshAndBound(header *common.ChannelHeader, client message.Client) error {
+	if header.Timestamp == nil {
+		return errors.New("the channel header has no timestamp")
+	}
+	if made := header.Timestamp.AsTime(); time.Since(made).Abs() > h.options.TimeWindow {
+		return fmt.Errorf("the timestamp %s is over %s from this orderer's clock; set both clocks", made.Format(time.RFC3339), h.options.TimeWindow)
+	}
+	if client.Certificate == nil {
+		return nil
+	}
+	if hash := sha256.Sum256(client.Certificate.Raw); !bytes.Equal(hash[:], header.TlsCertHash) {
+		return errors.New("tls_cert_hash in the channel header is not the SHA-256 of the client's TLS certificate")
+	}
+	return nil
+}

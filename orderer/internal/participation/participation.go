@@ -1,0 +1,306 @@
+// Package participation serves Fabric's channel participation API, which osnadmin speaks.
+package participation
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/hyperledger/fabric-lib-go/common/flogging"
+	"github.com/hyperledger/fabric-protos-go-apiv2/common"
+
+	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/orderer/internal/channels"
+	"github.com/rcanopus/rcanopus/orderer/internal/message"
+)
+
+const (
+	basePath     = "/participation/v1/"
+	channelsPath = basePath + "channels"
+	// updateTimeout is how long a config update may take to reach the ledger.
+	updateTimeout = time.Minute
+)
+
+var logger = flogging.MustGetLogger("orderer.participation")
+
+type api struct {
+	registry     *channels.Registry
+	maxBodyBytes int
+}
+
+// NewHandler returns the API over a registry. An upload may have maxBodyBytes.
+func NewHandler(registry *channels.Registry, maxBodyBytes int) http.Handler {
+	a := &api{registry: registry, maxBodyBytes: maxBodyBytes}
+	mux := http.NewServeMux()
+	mux.Handle("GET "+basePath+"{$}", http.RedirectHandler(channelsPath, http.StatusFound))
+	mux.Handle(channelsPath, methods{http.MethodGet: a.list, http.MethodPost: a.join, http.MethodPut: a.update})
+	mux.Handle(channelsPath+"/{channel}", methods{http.MethodGet: a.show, http.MethodDelete: a.remove})
+	mux.Handle(channelsPath+"/{channel}/blocks/{block}", methods{http.MethodGet: a.fetch})
+	return mux
+}
+
+// methods serves one path. A handler that returns an error has written nothing.
+type methods map[string]func(http.ResponseWriter, *http.Request) error
+
+// methodOrder is the order of Fabric's Allow headers.
+var methodOrder = []string{http.MethodGet, http.MethodPost, http.MethodPut, http.MethodDelete}
+
+// statusError sets the HTTP status of an error.
+type statusError struct {
+	status int
+	error
+}
+
+func (m methods) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	var err error
+	switch serve := m[r.Method]; {
+	case serve == nil:
+		allowed := slices.SortedFunc(maps.Keys(m), func(a, b string) int { return slices.Index(methodOrder, a) - slices.Index(methodOrder, b) })
+		w.Header().Set("Allow", strings.Join(allowed, ", "))
+		err = statusError{http.StatusMethodNotAllowed, fmt.Errorf("invalid request method: %.20q", r.Method)}
+	case !acceptsJSON(r.Header.Get("Accept")):
+		err = statusError{http.StatusNotAcceptable, errors.New("the answer is application/json; allow that in the Accept header")}
+	default:
+		w.Header().Set("Cache-Control", "no-store")
+		err = serve(w, r)
+	}
+	if err == nil {
+		return
+	}
+	if r.Method != http.MethodGet {
+		logger.Warnf("Refusing %.20q from %s: %.4096q", r.Method, r.RemoteAddr, err)
+	}
+	if errors.Is(err, channels.ErrExists) {
+		w.Header().Set("Allow", "GET, DELETE")
+	}
+	writeJSON(w, statusOf(err), map[string]string{"error": err.Error()})
+}
+
+func acceptsJSON(accept string) bool {
+	return accept == "" || strings.Contains(accept, "application/json") || strings.Contains(accept, "application/*") || strings.Contains(accept, "*/*")
+}
+
+func statusOf(err error) int {
+	var given statusError
+	switch {
+	case errors.As(err, &given):
+		return given.status
+	case errors.Is(err, channels.ErrNotFound):
+		return http.StatusNotFound
+	case errors.Is(err, channels.ErrExists):
+		return http.StatusMethodNotAllowed
+	case errors.Is(err, channels.ErrRemoving):
+		return http.StatusConflict
+	case errors.Is(err, channels.ErrInternal):
+		return http.StatusInternalServerError
+	case errors.Is(err, chain.ErrUnavailable):
+		return http.StatusServiceUnavailable
+	}
+	return http.StatusBadRequest
+}
+
+type link struct {
+	Name string `json:"name"`
+	URL  string `json:"url"`
+}
+
+type listing struct {
+	SystemChannel *link  `json:"systemChannel"`
+	Channels      []link `json:"channels"`
+}
+
+type info struct {
+	link
+	ConsensusRelation string          `json:"consensusRelation"`
+	Status            channels.Status `json:"status"`
+	Height            uint64          `json:"height"`
+}
+
+func writeJSON[T listing | info | map[string]string](w http.ResponseWriter, status int, body T) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	if err := json.NewEncoder(w).Encode(body); err != nil {
+		logger.Debugf("The client missed its answer: %v", err)
+	}
+}
+
+func linkTo(channel *channels.Channel) link {
+	return link{Name: channel.Name, URL: channelsPath + "/" + channel.Name}
+}
+
+func writeInfo(w http.ResponseWriter, status int, channel *channels.Channel) {
+	body := info{link: linkTo(channel), ConsensusRelation: channel.Relation(), Status: channel.Status}
+	if channel.Ledger != nil {
+		body.Height = channel.Ledger.Height()
+	}
+	if status == http.StatusCreated {
+		w.Header().Set("Location", body.URL)
+	}
+	writeJSON(w, status, body)
+}
+
+func (a *api) list(w http.ResponseWriter, _ *http.Request) error {
+	var body listing
+	for _, channel := range a.registry.List() {
+		body.Channels = append(body.Channels, linkTo(channel))
+	}
+	writeJSON(w, http.StatusOK, body)
+	return nil
+}
+
+func (a *api) find(name string) (*channels.Channel, error) {
+	if err := channels.CheckName(name); err != nil {
+		return nil, err
+	}
+	if channel := a.registry.Get(name); channel != nil {
+		return channel, nil
+	}
+	return nil, channels.ErrNotFound
+}
+
+func (a *api) show(w http.ResponseWriter, r *http.Request) error {
+	channel, err := a.find(r.PathValue("channel"))
+	if err != nil {
+		return err
+	}
+	writeInfo(w, http.StatusOK, channel)
+	return nil
+}
+
+func (a *api) join(w http.ResponseWriter, r *http.Request) error {
+	block, err := a.upload(w, r, "config-block")
+	if err != nil {
+		return err
+	}
+	channel, err := a.registry.Join(block)
+	if err != nil {
+		return fmt.Errorf("cannot join: %w", err)
+	}
+	writeInfo(w, http.StatusCreated, channel)
+	return nil
+}
+
+func (a *api) update(w http.ResponseWriter, r *http.Request) error {
+	raw, err := a.upload(w, r, "config-update-envelope")
+	if err != nil {
+		return err
+	}
+	envelope, err := message.ParseEnvelope(raw)
+	if err == nil && envelope.Header.Type != int32(common.HeaderType_CONFIG_UPDATE) {
+		err = fmt.Errorf("its header type is %s, not CONFIG_UPDATE", common.HeaderType(envelope.Header.Type))
+	}
+	if err != nil {
+		return fmt.Errorf("invalid config update envelope: %w", err)
+	}
+	channel, err := a.find(envelope.Header.ChannelId)
+	if errors.Is(err, channels.ErrNotFound) {
+		return statusError{http.StatusMethodNotAllowed, fmt.Errorf("cannot update: %w", err)}
+	}
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(r.Context(), updateTimeout)
+	defer cancel()
+	if err := a.registry.Update(ctx, channel, &envelope); err != nil {
+		if ctx.Err() != nil {
+			err = fmt.Errorf("%w; the update may yet be committed, so fetch the config before you send it again", err)
+		}
+		return fmt.Errorf("cannot update: %w", err)
+	}
+	writeInfo(w, http.StatusCreated, channel)
+	return nil
+}
+
+func (a *api) remove(w http.ResponseWriter, r *http.Request) error {
+	name := r.PathValue("channel")
+	if err := channels.CheckName(name); err != nil {
+		return err
+	}
+	if err := a.registry.Remove(name); err != nil {
+		return fmt.Errorf("cannot remove: %w", err)
+	}
+	w.WriteHeader(http.StatusNoContent)
+	return nil
+}
+
+func (a *api) fetch(w http.ResponseWriter, r *http.Request) error {
+	which := r.PathValue("block")
+	number, err := strconv.ParseUint(which, 10, 64)
+	if err != nil && !slices.Contains([]string{"oldest", "newest", "config"}, which) {
+		return fmt.Errorf("%.40q names no block; write oldest, newest, config or a number", which)
+	}
+	channel, err := a.find(r.PathValue("channel"))
+	if err != nil {
+		return err
+	}
+	if channel.Ledger == nil {
+		return channels.Unavailable(channel.Chain.WaitReady())
+	}
+	newest := channel.Ledger.Height() - 1
+	switch {
+	case which == "newest":
+		number = newest
+	case which == "config":
+		var block *common.Block
+		if block, err = channel.Ledger.Block(newest); err == nil {
+			number, _, err = chain.ReadMetadata(block)
+		}
+	case number > newest:
+		return statusError{http.StatusNotFound, fmt.Errorf("there is no block %d; the newest is %d", number, newest)}
+	}
+	var raw []byte
+	if err == nil {
+		raw, err = channel.Ledger.RawBlock(number)
+	}
+	if err != nil {
+		return fmt.Errorf("%w to read the block: %w", channels.ErrInternal, err)
+	}
+	w.Header().Set("Content-Type", "application/octet-stream")
+	if _, err := w.Write(raw); err != nil {
+		logger.Debugf("The client missed its block: %v", err)
+	}
+	return nil
+}
+
+// upload returns the one file of a multipart request.
+func (a *api) upload(w http.ResponseWriter, r *http.Request, name string) ([]byte, error) {
+	r.Body = http.MaxBytesReader(w, r.Body, int64(a.maxBodyBytes))
+	content, err := onlyPart(r, name)
+	if tooLarge := new(http.MaxBytesError); errors.As(err, &tooLarge) {
+		return nil, fmt.Errorf("the request has over %d bytes; raise ChannelParticipation.MaxRequestBodySize", a.maxBodyBytes)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w; send multipart/form-data with the one file %q", err, name)
+	}
+	return content, nil
+}
+
+func onlyPart(r *http.Request, name string) ([]byte, error) {
+	form, err := r.MultipartReader()
+	if err != nil {
+		return nil, err
+	}
+	part, err := form.NextPart()
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the form: %w", err)
+	}
+	if part.FormName() != name {
+		return nil, fmt.Errorf("the form has the part %.80q", part.FormName())
+	}
+	content, err := io.ReadAll(part)
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the form: %w", err)
+	}
+	if _, err := form.NextPart(); !errors.Is(err, io.EOF) {
+		return nil, errors.Join(errors.New("the form goes on after its first part"), err)
+	}
+	return content, nil
+}

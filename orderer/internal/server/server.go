@@ -1,0 +1,230 @@
+// Package server puts the parts of an orderer together, and runs them.
+package server
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+	"sync"
+
+	"github.com/hyperledger/fabric-lib-go/common/flogging"
+	"github.com/hyperledger/fabric-lib-go/common/metrics"
+	"github.com/hyperledger/fabric-lib-go/healthz"
+	"github.com/hyperledger/fabric-protos-go-apiv2/orderer"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/health"
+	"google.golang.org/grpc/health/grpc_health_v1"
+
+	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/internal/vfs"
+	"github.com/rcanopus/rcanopus/orderer/internal/broadcast"
+	"github.com/rcanopus/rcanopus/orderer/internal/channels"
+	"github.com/rcanopus/rcanopus/orderer/internal/credentials"
+	"github.com/rcanopus/rcanopus/orderer/internal/deliver"
+	"github.com/rcanopus/rcanopus/orderer/internal/localconfig"
+	"github.com/rcanopus/rcanopus/orderer/internal/operations"
+	"github.com/rcanopus/rcanopus/orderer/internal/participation"
+)
+
+var logger = flogging.MustGetLogger("orderer.server")
+
+type server struct {
+	config      *localconfig.Config
+	metrics     metrics.Provider
+	grpcMetrics *grpcMetrics
+	health      *healthz.HealthHandler
+	// certificates is those whose expiry is watched, by role.
+	certificates map[string]func() *x509.Certificate
+
+	endpoints        []*endpoint
+	general, cluster *grpc.Server
+	admin            *http.Server
+
+	store     *channels.Store
+	consenter chain.Consenter
+	registry  *channels.Registry
+}
+
+// Run serves until ctx ends or a listener fails, and then stops in good order.
+func Run(ctx context.Context, config *localconfig.Config, newConsenter func(chain.Host) (chain.Consenter, error)) error {
+	// Workers and watchers must outlive the streams, which end after ctx.
+	background, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	defer cancel()
+	s := &server{
+		config: config, metrics: operations.NewMetrics(background, config.Metrics),
+		health: healthz.NewHealthHandler(), certificates: map[string]func() *x509.Certificate{},
+	}
+	s.grpcMetrics = newGRPCMetrics(s.metrics)
+	err := s.open(newConsenter)
+	if err == nil {
+		s.registerServices(background)
+		go credentials.WatchExpiry(background, s.metrics, config.General.Cluster.CertExpirationWarningThreshold, s.certificates)
+		err = s.serve(ctx)
+	}
+	return errors.Join(err, s.close())
+}
+
+// open takes the lock before the ports, so that a second process names the real cause.
+func (s *server) open(newConsenter func(chain.Host) (chain.Consenter, error)) error {
+	signer, err := credentials.LoadSigner(s.config)
+	if err != nil {
+		return err
+	}
+	s.certificates["enrolment"] = signer.Certificate
+	secure, err := s.loadTLS()
+	if err != nil {
+		return err
+	}
+	if s.store, err = channels.OpenStore(vfs.OS, s.config.LedgerLocation); err != nil {
+		return s.config.Blame("FileLedger.Location", err)
+	}
+	if err := s.bind(secure); err != nil {
+		return err
+	}
+	s.logNotices(secure)
+	host := chain.Host{
+		Signer: signer, Metrics: s.metrics, Cluster: s.cluster, Dir: s.store.ConsenterDir(),
+		DialTimeout:       s.config.General.Cluster.DialTimeout,
+		ClientCertificate: func() *tls.Certificate { return &tls.Certificate{} },
+	}
+	if secure.client != nil {
+		host.ClientCertificate = secure.client.Current
+	}
+	consenter, err := newConsenter(host)
+	if err != nil {
+		return fmt.Errorf("cannot start the consenter: %w", err)
+	}
+	s.consenter = consenter
+	s.registry, err = channels.Open(channels.Options{
+		Store: s.store, Consenter: consenter, Signer: signer, Metrics: s.metrics, Health: s.health,
+		NoExpirationChecks: s.config.General.Authentication.NoExpirationChecks,
+	})
+	if err != nil {
+		return s.config.Blame("FileLedger.Location", err)
+	}
+	return nil
+}
+
+func (s *server) bind(secure tlsConfigs) (err error) {
+	general := s.config.General
+	shared := secure.cluster == nil && secure.general != nil
+	if s.general, err = s.listenGRPC("Broadcast and Deliver", "General", general.ListenAddress, general.ListenPort, secure.general, shared); err != nil {
+		return err
+	}
+	switch {
+	case shared:
+		s.cluster = s.general
+	case secure.cluster == nil:
+		s.cluster = grpc.NewServer() // never served: orderers do not talk without TLS
+	default:
+		if s.cluster, err = s.listenGRPC("the cluster", "General.Cluster", general.Cluster.ListenAddress, general.Cluster.ListenPort, secure.cluster, true); err != nil {
+			return err
+		}
+	}
+	if s.admin, err = s.listenHTTP("the admin API", "Admin.ListenAddress", s.config.Admin.ListenAddress, secure.admin); err != nil {
+		return err
+	}
+	ops, err := s.listenHTTP("the operations API", "Operations.ListenAddress", s.config.Operations.ListenAddress, secure.operations)
+	if err != nil {
+		return err
+	}
+	ops.Handler = operations.NewHandler(s.health, s.config.Metrics.Provider == "prometheus")
+	if general.Profile.Enabled {
+		profiles, err := s.listenHTTP("profiles", "General.Profile.Address", general.Profile.Address, nil)
+		if err != nil {
+			return err
+		}
+		profiles.Handler = operations.NewProfileHandler()
+	}
+	return nil
+}
+
+func (s *server) logNotices(secure tlsConfigs) {
+	if len(s.config.Ignored) > 0 {
+		logger.Infof("These settings have no effect here: %s", strings.Join(s.config.Ignored, ", "))
+	}
+	if secure.client == nil {
+		logger.Warn("Without TLS this node cannot work with other orderers, so it can run only channels of one node; set General.TLS.Enabled")
+	}
+	general := s.config.General
+	mutual := general.TLS.Enabled && general.TLS.ClientAuthRequired
+	if general.Throttling.Rate > 0 && !mutual {
+		logger.Warn("General.Throttling.Rate has no effect without mutual TLS; set General.TLS.Enabled and ClientAuthRequired")
+	}
+}
+
+type atomicBroadcast struct {
+	broadcast *broadcast.Handler
+	deliver   *deliver.Handler
+}
+
+func (a atomicBroadcast) Broadcast(rpc orderer.AtomicBroadcast_BroadcastServer) error {
+	return a.broadcast.Broadcast(rpc)
+}
+
+func (a atomicBroadcast) Deliver(rpc orderer.AtomicBroadcast_DeliverServer) error {
+	return a.deliver.Deliver(rpc)
+}
+
+func (s *server) registerServices(ctx context.Context) {
+	general := s.config.General
+	orderer.RegisterAtomicBroadcastServer(s.general, atomicBroadcast{
+		broadcast.New(ctx, broadcast.Options{
+			Channels: s.registry, Metrics: s.metrics, MaxMessageBytes: general.MaxRecvMsgSize,
+			Rate: general.Throttling.Rate, InactivityTimeout: general.Throttling.InactivityTimeout,
+		}),
+		deliver.New(deliver.Options{
+			Channels: s.registry, Metrics: s.metrics, MaxReceiveBytes: general.MaxRecvMsgSize, MaxSendBytes: general.MaxSendMsgSize,
+			TimeWindow: general.Authentication.TimeWindow,
+		}),
+	})
+	serving := health.NewServer()
+	serving.SetServingStatus(orderer.AtomicBroadcast_ServiceDesc.ServiceName, grpc_health_v1.HealthCheckResponse_SERVING)
+	grpc_health_v1.RegisterHealthServer(s.general, serving)
+	s.admin.Handler = participation.NewHandler(s.registry, s.config.MaxRequestBodySize)
+}
+
+func (s *server) serve(ctx context.Context) error {
+	failed := make(chan error, len(s.endpoints))
+	for _, e := range s.endpoints {
+		logger.Infof("Serving %s on %s", e.name, e.listener.Addr())
+		go func() { failed <- fmt.Errorf("cannot go on serving %s: %w", e.name, e.serve(e.listener)) }()
+	}
+	logger.Info("Beginning to serve requests")
+	select {
+	case <-ctx.Done():
+		logger.Info("Stopping")
+		return nil
+	case err := <-failed:
+		return err
+	}
+}
+
+// close halts the chains first, so that waiting clients get a status before their connections end.
+func (s *server) close() (err error) {
+	if s.registry != nil {
+		s.registry.Halt()
+	}
+	if s.consenter != nil {
+		s.consenter.Close()
+	}
+	var stopping sync.WaitGroup
+	for _, e := range s.endpoints {
+		stopping.Go(func() {
+			e.stop()
+			e.listener.Close() // in case it was never served
+		})
+	}
+	stopping.Wait()
+	if s.registry != nil {
+		err = s.registry.Close()
+	}
+	if s.store != nil {
+		err = errors.Join(err, s.store.Close())
+	}
+	return err
+}
