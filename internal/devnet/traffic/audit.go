@@ -63,6 +63,9 @@ func (a *Audit) Expect(load *Load) {
 // Height is the number of blocks that the audit has seen.
 func (a *Audit) Height() uint64 { return uint64(len(a.hashes)) }
 
+// Head is the hash of the last of those blocks.
+func (a *Audit) Head() []byte { return a.hashes[len(a.hashes)-1] }
+
 // Config is the config in force after those blocks.
 func (a *Audit) Config() *channelconfig.Config { return a.config }
 

@@ -1,0 +1,61 @@
+// Package cli holds the commands of rcanopus.
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rcanopus/rcanopus/internal/version"
+)
+
+// Exit codes.
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+// Run carries out a command line and returns the exit code. A command that runs
+// until interrupted ends with ctx.
+func Run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	understood := false
+	root := &cobra.Command{
+		Use:   "rcanopus",
+		Short: "Run RCanopus, an ordering service for Hyperledger Fabric",
+		Example: `  rcanopus demo                                 watch three regions order transactions
+  rcanopus devnet --topology 3x4x1 --dir net    run a network to develop against`,
+		Version:          version.Version,
+		SilenceErrors:    true,
+		SilenceUsage:     true,
+		PersistentPreRun: func(command *cobra.Command, _ []string) { understood = command.ValidateRequiredFlags() == nil },
+	}
+	root.SetVersionTemplate(versionText())
+	root.AddCommand(demoCommand(), devnetCommand(), versionCommand())
+	root.SetArgs(args)
+	root.SetOut(stdout)
+	root.SetErr(stderr)
+
+	command, err := root.ExecuteContextC(ctx)
+	switch {
+	case err == nil:
+		return 0
+	case understood:
+		fmt.Fprintf(stderr, "rcanopus: %v\n", err)
+		return exitFailure
+	}
+	fmt.Fprintf(stderr, "rcanopus: %v\nRun \"%s --help\" for usage.\n", err, command.CommandPath())
+	return exitUsage
+}
+
+func versionText() string { return "rcanopus " + version.Version + "\n" }
+
+func versionCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "version",
+		Short: "Print the version",
+		Args:  cobra.NoArgs,
+		Run:   func(command *cobra.Command, _ []string) { fmt.Fprint(command.OutOrStdout(), versionText()) },
+	}
+}
