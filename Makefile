@@ -1,0 +1,67 @@
+# "make help" lists the targets. Only Go and make are needed to build, test and demo.
+
+GO      ?= go
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo development)
+# TAGS=pkcs11 adds hardware tokens, and needs a C compiler.
+TAGS     ?=
+FUZZTIME ?= 10s
+SEEDS    ?= 5000
+FIRST    ?= 1
+BENCH    ?= .
+RUNS     ?= 3
+
+TOOLS := bin/tools
+LINT_VERSION := v2.15.0
+GOLANGCI_LINT ?= $(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint
+
+SIMULATION := ./consensus/internal/sim
+# The packages whose own tests run goroutines against each other.
+CONCURRENT := ./consensus/internal/transport ./consensus/internal/superleaf ./consensus/internal/seat \
+	./consensus/internal/simnet ./internal/ledger ./internal/devnet/... ./orderer/...
+RACE_SEEDS ?= 5
+
+.PHONY: build test demo lint race proto fuzz model soak mutants bench-faults clean help
+
+build: ## Build orderer and rcanopus into bin/
+	$(GO) build -tags '$(TAGS)' -ldflags '-X github.com/rcanopus/rcanopus/internal/version.Version=$(VERSION)' -o bin/ ./cmd/...
+
+test: ## Run all tests; with FABRIC_BIN, also those against stock Fabric
+	$(GO) test -timeout 30m ./...
+
+demo: build ## Order transactions in three regions and compare the ledgers
+	@bin/rcanopus demo
+
+lint: $(GOLANGCI_LINT) ## Lint all code and tests
+	$(GOLANGCI_LINT) run ./...
+
+race: ## Run the concurrent packages and RACE_SEEDS simulations under the race detector
+	$(GO) test -race -short -timeout 30m $(CONCURRENT)
+	$(GO) test -race -timeout 30m $(SIMULATION) -run '^TestSeeds$$' -seeds $(RACE_SEEDS)
+
+proto: ## Generate Go from the .proto files; needs protoc
+	GOBIN='$(CURDIR)/$(TOOLS)' $(GO) install google.golang.org/protobuf/cmd/protoc-gen-go
+	protoc --plugin='$(TOOLS)/protoc-gen-go' --go_out=. --go_opt=paths=source_relative $$(git ls-files -co --exclude-standard '*.proto')
+
+fuzz: ## Run every fuzz target for FUZZTIME
+	GO='$(GO)' scripts/fuzz.sh $(FUZZTIME)
+
+model: ## Check the protocol's model; needs spin and a C compiler
+	model/check.sh
+
+soak: ## Simulate SEEDS random fault plans, from seed FIRST
+	$(GO) test -timeout 0 $(SIMULATION) -run '^TestSeeds$$' -seeds $(SEEDS) -first $(FIRST)
+
+mutants: ## Plant known bugs and check that the simulation catches each
+	scripts/mutants.sh
+
+bench-faults: ## Measure real processes under SIGKILL and full load: the worst of RUNS, for benchmarks matching BENCH
+	$(GO) test -timeout 0 ./integration -run '^$$' -bench '$(BENCH)' -benchtime $(RUNS)x
+
+clean: ## Remove bin/
+	rm -rf bin
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-13s %s\n", $$1, $$2 }' Makefile
+
+$(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint:
+	GOBIN='$(CURDIR)/$(@D)' $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
