@@ -196,7 +196,7 @@ func (a *Audit) compare(ctx context.Context, conn *Conn) error {
 			err = checkSigned(block, config)
 		}
 		if err == nil && !bytes.Equal(chain.HeaderHash(block.Header), a.hashes[number]) {
-			err = fmt.Errorf("%w: its hash is %x and not %x", ErrFork, chain.HeaderHash(block.Header), a.hashes[number])
+			err = fmt.Errorf("%w: its hash is %x and not %x", errFork, chain.HeaderHash(block.Header), a.hashes[number])
 		}
 		if err != nil {
 			return fmt.Errorf("node %s: block %d: %w", conn.Name, number, err)
@@ -211,5 +211,5 @@ func (a *Audit) compare(ctx context.Context, conn *Conn) error {
 	return nil
 }
 
-// ErrFork means that two nodes have different blocks at one height.
-var ErrFork = errors.New("the ledgers differ")
+// errFork means that two nodes have different blocks at one height.
+var errFork = errors.New("the ledgers differ")

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -49,7 +50,19 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	return exitUsage
 }
 
-func versionText() string { return "rcanopus " + version.Version + "\n" }
+// withPatience ends a context after the time that --timeout gives.
+func withPatience(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
+	return context.WithTimeoutCause(ctx, timeout, fmt.Errorf("waited %v; a slow machine may need a longer --timeout", timeout))
+}
+
+func checkTimeout(timeout time.Duration) error {
+	if timeout <= 0 {
+		return fmt.Errorf("cannot wait for %v; give a --timeout such as 5m", timeout)
+	}
+	return nil
+}
+
+func versionText() string { return version.Report("rcanopus") }
 
 func versionCommand() *cobra.Command {
 	return &cobra.Command{

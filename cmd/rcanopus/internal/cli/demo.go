@@ -11,6 +11,7 @@ import (
 
 func demoCommand() *cobra.Command {
 	var options demo.Options
+	var timeout time.Duration
 	command := &cobra.Command{
 		Use:   "demo",
 		Short: "Start a network, order transactions, compare the ledgers and exit",
@@ -21,12 +22,17 @@ nodes have the same ledger. The folder is removed unless something fails.`,
   rcanopus demo --topology 2x4x3 --transactions 5000`,
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
-			return demo.Run(command.Context(), options, command.OutOrStdout())
+			if err := checkTimeout(timeout); err != nil {
+				return err
+			}
+			ctx, cancel := withPatience(command.Context(), timeout)
+			defer cancel()
+			return demo.Run(ctx, options, command.OutOrStdout())
 		},
 	}
 	flags := command.Flags()
 	flags.StringVar(&options.Topology, "topology", devnet.DefaultTopology, topologyUsage)
 	flags.IntVar(&options.Transactions, "transactions", 600, "how many transactions to submit in all")
-	flags.DurationVar(&options.Timeout, "timeout", 5*time.Minute, "how long the whole demo may take")
+	flags.DurationVar(&timeout, "timeout", 5*time.Minute, "how long the whole demo may take")
 	return command
 }

@@ -34,6 +34,9 @@ The orderer program is looked for beside rcanopus, then on PATH.`,
   rcanopus devnet --topology 1x4x3 --dir bft --peer-protocol BFT --base-port 9050`,
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
+			if err := checkTimeout(timeout); err != nil {
+				return err
+			}
 			return runDevnet(command.Context(), options, timeout, command.OutOrStdout(), command.ErrOrStderr())
 		},
 	}
@@ -81,7 +84,7 @@ func runDevnet(ctx context.Context, options devnet.Options, timeout time.Duratio
 	}
 	fmt.Fprintf(stdout, "%s topology %s in %q.\n", verb, network.Topology, options.Dir)
 
-	starting, cancel := context.WithTimeoutCause(ctx, timeout, fmt.Errorf("waited %v; a slow machine may need a longer --timeout", timeout))
+	starting, cancel := withPatience(ctx, timeout)
 	defer cancel()
 	if err := network.Start(starting); err != nil {
 		if ctx.Err() != nil {

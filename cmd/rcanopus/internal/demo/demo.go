@@ -23,7 +23,6 @@ type Options struct {
 	// Topology is GxSxN.
 	Topology     string
 	Transactions int
-	Timeout      time.Duration
 }
 
 // Run starts a network in a temporary folder, loads it, and compares its ledgers.
@@ -42,8 +41,6 @@ func Run(ctx context.Context, options Options, out io.Writer) error {
 	}
 	running, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
-	running, cancel := context.WithTimeoutCause(running, options.Timeout, fmt.Errorf("waited %v; a slow machine may need a longer --timeout", options.Timeout))
-	defer cancel()
 	network, err := devnet.Open(devnet.Options{
 		Dir: dir, Topology: options.Topology, BasePort: ports.Base,
 		OnExit: func(node *devnet.Node, reason error) { fail(fmt.Errorf("node %s ended: %w", node.Name, reason)) },
@@ -53,7 +50,7 @@ func Run(ctx context.Context, options Options, out io.Writer) error {
 	}
 	err = errors.Join(show(running, network, options.Transactions, out), network.Close())
 	switch {
-	case ctx.Err() != nil:
+	case errors.Is(ctx.Err(), context.Canceled):
 		return errors.Join(errors.New("interrupted"), os.RemoveAll(dir))
 	case err != nil:
 		return fmt.Errorf("%w\nThe logs and ledgers are kept in %q", err, dir)
