@@ -8,12 +8,12 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 
-	"github.com/hyperledger/fabric-lib-go/common/flogging"
 	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
 	"go.yaml.in/yaml/v3"
 
@@ -24,8 +24,6 @@ const (
 	maxFileBytes     = 16 << 20
 	certificateBlock = "CERTIFICATE"
 )
-
-var logger = flogging.MustGetLogger("msp")
 
 // LoadSigner reads an MSP folder's first certificate in signcerts, and finds
 // its key, in PKCS#8 or SEC1 form, among the files in keystore.
@@ -201,7 +199,8 @@ func readFolder(dir string, labels ...string) ([]*pem.Block, error) {
 			return nil, err
 		}
 		if len(blocks) == 0 {
-			logger.Warnf("Ignoring %q: it is not UTF-8 or UTF-16 text with a PEM block of type %s", path, labels[0])
+			// Not Fabric's logger: importing that takes over gRPC's log in any program.
+			log.Printf("Ignoring %q: it is not UTF-8 or UTF-16 text with a PEM block of type %s", path, labels[0])
 		}
 		all = append(all, blocks...)
 	}
