@@ -102,6 +102,8 @@ type Ledger interface {
 	// Height is the number of durable blocks.
 	Height() uint64
 	Block(number uint64) (*common.Block, error)
+	// RawBlock returns a marshalled block, which the caller must not change.
+	RawBlock(number uint64) ([]byte, error)
 	// Append stores blocks that continue the hash chain, and returns once they
 	// are durable. After an error the ledger is as it was before the call.
 	Append(blocks ...*common.Block) error

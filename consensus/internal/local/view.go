@@ -30,6 +30,8 @@ type Shell interface {
 	// Lock brings View.Now up to date. After Unlock the parts look at the View again.
 	Lock()
 	Unlock()
+	// Wake has them look again soon. It needs no lock.
+	Wake()
 	// Await calls ready under the lock, after every change, until it returns true or an error.
 	Await(ctx context.Context, ready func() (bool, error)) error
 	// Transmit never blocks, and may lose the message.

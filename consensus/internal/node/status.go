@@ -1,6 +1,7 @@
 package node
 
 import (
+	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
 	"github.com/rcanopus/rcanopus/consensus/internal/seat"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
@@ -45,4 +46,36 @@ type Status struct {
 	LogBytes  int64
 	// Trouble is why the node cannot order, or nil.
 	Trouble error
+}
+
+func (n *node) status() Status {
+	log := n.log.Load().Status()
+	n.Lock()
+	defer n.unlockUnchanged()
+	view, committer := n.view, n.committer
+	status := Status{
+		Node: view.Self.ID, Leader: view.Role.Leader, Monitor: n.term != nil, Birth: log.Birth, Elections: log.Elections,
+		Epoch: view.Epoch, Cycle: view.Durable.Cycle, Height: view.Durable.Height, Active: view.Durable.Active(view.Durable.Cycle + 1),
+		Unassisted: committer.Unassisted, Assisted: committer.Assisted, Attested: committer.Attested(),
+		CaughtUpBlocks: committer.CaughtUpBlocks, HeldBytes: view.Store.Bytes(), LogBytes: log.LogBytes,
+	}
+	status.CatchingUp, _ = committer.CatchingUp()
+	if decision := view.Store.Newest(view.Instance(holdings.Convergence)); decision != nil {
+		status.Decisions = decision.Sequence
+	}
+	for _, group := range view.Members.Groups {
+		status.Dead = append(status.Dead, view.Newest(group.ID).Dead...)
+	}
+	if n.term == nil {
+		return status
+	}
+	status.Emulators, status.EmulatorChanges = n.term.representative.Emulators(), n.term.representative.EmulatorChanges
+	for _, h := range n.term.hosts {
+		if h.instance.Group == holdings.Convergence {
+			status.Convergence = h.seat.Status()
+		} else {
+			status.Group = h.seat.Status()
+		}
+	}
+	return status
 }

@@ -1,0 +1,159 @@
+package commit
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"github.com/hyperledger/fabric-protos-go-apiv2/common"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
+	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
+	"github.com/rcanopus/rcanopus/consensus/internal/transport"
+	"github.com/rcanopus/rcanopus/consensus/internal/wire"
+	"github.com/rcanopus/rcanopus/consensus/topology"
+	"github.com/rcanopus/rcanopus/internal/blockmeta"
+	"github.com/rcanopus/rcanopus/internal/merkle"
+)
+
+// Bounds on one answer. The block that crosses the byte limit is still sent.
+const (
+	maxBatchBlocks = 256
+	maxBatchBytes  = 4 << 20
+)
+
+// batch is the verified part of an answer: signed blocks that follow one another.
+type batch struct {
+	from   *topology.Node
+	blocks []*common.Block
+	// checkpoint is the last that came with them, or nil.
+	checkpoint *holdings.Checkpoint
+	// height is what the sender claims to have, and full says that it could not have sent more.
+	height uint64
+	full   bool
+}
+
+func (b *batch) end() uint64 {
+	if len(b.blocks) == 0 {
+		return 0
+	}
+	return b.blocks[len(b.blocks)-1].Header.Number + 1
+}
+
+// HandleBlockRequest answers with blocks of the ledger, and with the checkpoint after them if no block carries it.
+func (c *Committer) HandleBlockRequest(from *topology.Node, request *wire.BlockRequest) {
+	c.Lock()
+	answer, checkpoint := &wire.Blocks{Height: c.height}, c.checkpoint
+	c.Unlock()
+	var blocks [][]byte
+	next := request.GetFrom()
+	for size := 0; next < answer.Height && size < maxBatchBytes && len(blocks) < maxBatchBlocks; next++ {
+		block, err := c.ledger.RawBlock(next)
+		if err != nil {
+			c.Logger.Errorf("Cannot serve block %d to %s: %v", next, from.Name, err)
+			break
+		}
+		blocks, size = append(blocks, block), size+len(block)
+	}
+	if next == checkpoint.State.Height && len(checkpoint.Signed.Signatures) > 0 {
+		answer.Checkpoint = checkpoint.Signed
+	}
+	c.Send(from.ID, transport.Bulk, &wire.Message{Kind: &wire.Message_Blocks{Blocks: answer}}, wire.Join(blocks))
+}
+
+// readBatch returns an answer up to its first fault. It needs no lock.
+func (c *Committer) readBatch(from *topology.Node, head *wire.Blocks, joined []byte) (*batch, error) {
+	read := &batch{from: from, height: head.GetHeight()}
+	parts, err := wire.Split(joined, maxBatchBlocks)
+	if err != nil {
+		return read, err
+	}
+	size := 0
+	for i, part := range parts {
+		block, checkpoint, err := c.readBlock(part)
+		if err != nil {
+			return read, err
+		}
+		if i > 0 && (block.Header.Number != read.end() || !bytes.Equal(block.Header.PreviousHash, chain.HeaderHash(read.blocks[i-1].Header))) {
+			return read, fmt.Errorf("block %d does not follow the one before it", block.Header.Number)
+		}
+		read.blocks, size = append(read.blocks, block), size+proto.Size(block)
+		if checkpoint != nil {
+			read.checkpoint = checkpoint
+		}
+		if chain.IsConfigBlock(block) && i < len(parts)-1 { // other members may have signed the rest
+			read.full = true
+			return read, nil
+		}
+	}
+	// Padding must not pass for a full answer, and another node's copy may be a little smaller.
+	read.full = len(parts) == maxBatchBlocks || size >= maxBatchBytes/2
+	if signed := head.GetCheckpoint(); signed != nil {
+		statement := cycle.CheckpointStatement(c.Channel, signed.Checkpoint)
+		signatures := c.Keys.Vouching(signed.Signatures, func(*topology.Node) []byte { return statement })
+		if signatures == nil {
+			return read, errors.New("a checkpoint lacks the signatures of enough superleaves of one group")
+		}
+		checkpoint, err := holdings.NewCheckpoint(&wire.SignedCheckpoint{Checkpoint: signed.Checkpoint, Signatures: signatures})
+		if err != nil {
+			return read, err
+		}
+		if len(parts) == 0 || checkpoint.State.Height == read.end() {
+			read.checkpoint = checkpoint
+		}
+	}
+	return read, nil
+}
+
+// readBlock applies R11, and builds the block again from the parts that its signatures cover.
+func (c *Committer) readBlock(raw []byte) (*common.Block, *holdings.Checkpoint, error) {
+	var sent common.Block
+	if err := proto.Unmarshal(raw, &sent); err != nil {
+		return nil, nil, err
+	}
+	lastConfig, encoded, err := chain.ReadMetadata(&sent)
+	if err != nil {
+		return nil, nil, err
+	}
+	metadata, err := blockmeta.Decode(encoded)
+	if err != nil {
+		return nil, nil, err
+	}
+	var slot common.Metadata
+	if err := proto.Unmarshal(sent.Metadata.Metadata[common.BlockMetadataIndex_SIGNATURES], &slot); err != nil {
+		return nil, nil, err
+	}
+	block := chain.NewBlock(sent.GetHeader().GetNumber(), sent.GetHeader().GetPreviousHash(), sent.GetData().GetData())
+	signatures := c.vouchers(block.Header, &slot)
+	switch {
+	case signatures == nil:
+		return nil, nil, fmt.Errorf("block %d lacks the signatures of enough superleaves of one group", block.Header.Number)
+	case merkle.Root(block.Data.Data) != metadata.Root: // the data hash does not fix where each envelope ends
+		return nil, nil, fmt.Errorf("block %d does not match its Merkle root", block.Header.Number)
+	}
+	chain.SetMetadata(block, lastConfig, slot.Value, signatures)
+	if len(metadata.Checkpoint) == 0 {
+		return block, nil, nil
+	}
+	checkpoint, err := holdings.NewCheckpoint(&wire.SignedCheckpoint{Checkpoint: metadata.Checkpoint})
+	return block, checkpoint, err
+}
+
+// vouchers returns valid signatures by f+1 superleaves of one group, or nil.
+func (c *Committer) vouchers(header *common.BlockHeader, slot *common.Metadata) (valid []*common.MetadataSignature) {
+	var claimed []*wire.Signature
+	for _, signature := range slot.Signatures {
+		if node := c.signers[string(signature.GetSignatureHeader())]; node != nil {
+			claimed = append(claimed, &wire.Signature{Node: uint32(node.ID), Value: signature.Signature})
+		}
+	}
+	statement := func(node *topology.Node) []byte {
+		return chain.SignedBytes(slot.Value, chain.SignatureHeader(node.Identity), header)
+	}
+	for _, signature := range c.Keys.Vouching(claimed, statement) {
+		valid = append(valid, blockSignature(c.Members.Node(topology.NodeID(signature.Node)), signature.Value))
+	}
+	return valid
+}

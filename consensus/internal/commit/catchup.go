@@ -1,0 +1,215 @@
+package commit
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/consensus/internal/transport"
+	"github.com/rcanopus/rcanopus/consensus/internal/wire"
+	"github.com/rcanopus/rcanopus/consensus/topology"
+)
+
+const (
+	// stuckBeats is how long a node tries to commit by itself what another already has.
+	stuckBeats = 3
+	// farWindows is how many pipeline depths behind a node must be to pull blocks at once.
+	farWindows = 4
+	// A source has between these many beats to answer; the time doubles while none does.
+	leastAnswerBeats, mostAnswerBeats = 5, 160
+	// pipelinedBatches lets the next batch travel while one is written, and maxBatches bounds those in memory.
+	pipelinedBatches, maxBatches = 2, 4
+	// spellBeats is the pause that ends a spell of catching up, and progressBeats the time between two lines of log.
+	spellBeats, progressBeats = 5, 25
+)
+
+// catchUp pulls blocks from whoever says that it is ahead (R13).
+type catchUp struct {
+	// CaughtUpBlocks counts the blocks taken from other nodes.
+	CaughtUpBlocks uint64
+
+	signers map[string]*topology.Node
+	// asked has the nodes that owe an answer, and source is the one that is being waited for.
+	asked    map[*topology.Node]bool
+	source   *topology.Node
+	turn     int
+	timeouts int
+	// nextRequest is when the source is given up, or else when one may next be chosen.
+	nextRequest time.Duration
+	// more says that the last answer was full.
+	more    bool
+	batches []*batch
+	// level is when the node last knew of nobody ahead.
+	level time.Duration
+	spell *spell
+}
+
+// spell is a run of batches.
+type spell struct {
+	began, last time.Duration
+	// logged is when its progress was last logged, or 0.
+	logged time.Duration
+	// goal is the height that the last source claimed.
+	goal uint64
+}
+
+func newCatchUp(members *topology.Topology) catchUp {
+	signers := map[string]*topology.Node{}
+	for _, node := range members.Nodes() {
+		signers[string(chain.SignatureHeader(node.Identity))] = node
+	}
+	return catchUp{signers: signers, asked: map[*topology.Node]bool{}}
+}
+
+// CatchingUp tells whether the node is pulling blocks, and for how long it has been.
+func (c *Committer) CatchingUp() (bool, time.Duration) {
+	if c.spell == nil {
+		return false, 0
+	}
+	return true, c.spell.last - c.spell.began
+}
+
+func (c *Committer) askForBlocks() {
+	c.endSpell()
+	if c.Now < c.nextRequest || len(c.batches) >= pipelinedBatches {
+		return
+	}
+	if c.source != nil {
+		c.source, c.turn, c.timeouts = nil, c.turn+1, c.timeouts+1
+	}
+	sources := c.sources()
+	if len(sources) == 0 || c.overfull() {
+		c.nextRequest = c.Now + c.Beat/4
+		return
+	}
+	from := c.height
+	for _, batch := range c.batches {
+		from = max(from, batch.end())
+	}
+	c.source = sources[c.turn%len(sources)]
+	// Every source gets a short try before any gets a longer one.
+	c.nextRequest = c.Now + c.Beat*time.Duration(min(leastAnswerBeats<<min(c.timeouts/len(sources), 8), mostAnswerBeats))
+	c.request(c.source, from)
+}
+
+// sources lists the nodes to pull from, nearest first. It is empty while the node can hope to commit by itself.
+func (c *Committer) sources() []*topology.Node {
+	var ahead, far []*topology.Node
+	for _, node := range c.Nearest {
+		if claimed := c.StatusOf(node).GetCycle(); claimed > c.Durable.Cycle {
+			ahead = append(ahead, node)
+			if claimed > c.State.Cycle+farWindows*c.Depth {
+				far = append(far, node)
+			}
+		}
+	}
+	if len(ahead) == 0 {
+		c.level, c.more = c.Now, false
+		return nil
+	}
+	pruned := c.Store.Pruned != nil && c.Store.Pruned.State.Cycle > c.State.Cycle
+	stuck := !c.working && c.Reached(max(c.level, c.Progressed)+stuckBeats*c.Beat)
+	if c.more || pruned || stuck {
+		return ahead
+	}
+	return far
+}
+
+func (c *Committer) request(node *topology.Node, from uint64) {
+	c.asked[node] = true
+	// As bulk, so that reading the ledger never holds up this node's votes there.
+	c.Send(node.ID, transport.Bulk, &wire.Message{Kind: &wire.Message_BlockRequest{BlockRequest: &wire.BlockRequest{From: from}}}, nil)
+}
+
+// HandleBlocks verifies an answer, and leaves it for Run.
+func (c *Committer) HandleBlocks(from *topology.Node, head *wire.Blocks, joined []byte) {
+	c.Lock()
+	expected := c.asked[from]
+	delete(c.asked, from)
+	c.Unlock()
+	if !expected {
+		return
+	}
+	batch, err := c.readBatch(from, head, joined)
+	if err != nil {
+		c.Logger.Debugf("Refused blocks from %s: %v", from.Name, err)
+	}
+	c.Lock()
+	defer c.Unlock()
+	news := batch.end() > c.height || batch.checkpoint != nil && batch.checkpoint.State.Cycle > c.Durable.Cycle
+	if (news || len(batch.blocks) > 0) && len(c.batches) < maxBatches {
+		c.batches = append(c.batches, batch)
+	}
+	if from != c.source {
+		return
+	}
+	c.source, c.more, c.nextRequest = nil, news && batch.full, c.Now
+	if news {
+		c.timeouts = 0
+	}
+	if !c.more { // it has no more, or holds back
+		c.turn, c.nextRequest = c.turn+1, c.Now+c.Beat/4
+	}
+}
+
+// absorption writes the oldest verified batch.
+func (c *Committer) absorption() func() error {
+	if len(c.batches) == 0 {
+		return nil
+	}
+	batch := c.batches[0]
+	return func() error { return c.absorb(batch) }
+}
+
+func (c *Committer) absorb(batch *batch) error {
+	fresh, fork, err := c.beyondLedger(batch.blocks)
+	if fork == nil {
+		fork = c.againstPending(fresh)
+	}
+	if err == nil && fork == nil && len(fresh) > 0 {
+		err = c.ledger.Append(fresh...)
+	}
+	reached := false
+	if err == nil && fork == nil && batch.checkpoint != nil {
+		reached, err = c.holdsHead(batch.checkpoint.State)
+	}
+	if err != nil {
+		return fmt.Errorf("cannot write the ledger: %w", err)
+	}
+	height, config := c.ledger.Height(), c.ledger.Config()
+	c.Lock()
+	defer c.Unlock()
+	c.batches, c.height = slices.Delete(c.batches, 0, 1), height
+	if fork != nil {
+		return c.witness(batch.from, fork)
+	}
+	if len(fresh) > 0 {
+		c.CaughtUpBlocks += uint64(len(fresh))
+		c.Progressed = c.Now
+		c.extendSpell(batch)
+	}
+	if reached {
+		return c.advance(batch.checkpoint, config)
+	}
+	return nil
+}
+
+func (c *Committer) extendSpell(batch *batch) {
+	if c.spell == nil {
+		c.spell = &spell{began: c.Now}
+	}
+	c.spell.last, c.spell.goal = c.Now, max(batch.height, c.height)
+	if c.spell.logged == 0 || c.Now-c.spell.logged >= progressBeats*c.Beat {
+		c.spell.logged = max(c.Now, 1)
+		c.Logger.Infof("Catching up from %s: the ledger has %d of %d blocks", batch.from.Name, c.height, c.spell.goal)
+	}
+}
+
+// endSpell ends one as soon as the node is level with its source, or has taken nothing for a while.
+func (c *Committer) endSpell() {
+	if c.spell != nil && (c.height >= c.spell.goal || len(c.batches) == 0 && c.Reached(c.spell.last+spellBeats*c.Beat)) {
+		c.Logger.Infof("Caught up to %d blocks", c.height)
+		c.spell = nil
+	}
+}

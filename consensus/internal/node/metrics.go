@@ -1,0 +1,131 @@
+package node
+
+import (
+	"github.com/hyperledger/fabric-lib-go/common/metrics"
+	"github.com/hyperledger/fabric-lib-go/common/metrics/disabled"
+)
+
+// Metrics are those of all the channels of a process.
+type Metrics struct {
+	monitor, groupLeader, cycle, activeGroups, catchingUp metrics.Gauge
+	elections, leaderChanges, cycles, caughtUp            metrics.Counter
+}
+
+// NewMetrics registers the metrics, which a provider allows once.
+func NewMetrics(provider metrics.Provider) *Metrics {
+	const namespace, subsystem, format = "consensus", "rcanopus", "%{#fqname}.%{channel}"
+	gauge := func(name, help string) metrics.Gauge {
+		return provider.NewGauge(metrics.GaugeOpts{
+			Namespace: namespace, Subsystem: subsystem, Name: name, Help: help, LabelNames: []string{"channel"}, StatsdFormat: format,
+		})
+	}
+	counter := func(name, help string, labels ...string) metrics.Counter {
+		options := metrics.CounterOpts{
+			Namespace: namespace, Subsystem: subsystem, Name: name, Help: help, LabelNames: append([]string{"channel"}, labels...), StatsdFormat: format,
+		}
+		for _, label := range labels {
+			options.StatsdFormat += ".%{" + label + "}"
+		}
+		return provider.NewCounter(options)
+	}
+	return &Metrics{
+		monitor:       gauge("is_monitor", "1 if this node is its superleaf's monitor."),
+		groupLeader:   gauge("group_leader", "On a monitor, the ID of the superleaf that leads its group; else 0."),
+		cycle:         gauge("cycle", "The last cycle that this node has committed."),
+		activeGroups:  gauge("active_groups", "The groups that take part in the next cycle."),
+		catchingUp:    gauge("catching_up", "1 while this node pulls blocks from others."),
+		elections:     counter("elections_total", "Raft terms in which this node saw a monitor."),
+		leaderChanges: counter("leader_changes_total", "Changes of the group's leader that this node saw as monitor."),
+		cycles:        counter("cycles_total", "Cycles that this node executed, by kind of outcome: unassisted or assisted.", "outcome"),
+		caughtUp:      counter("caught_up_blocks_total", "Blocks that this node pulled from others."),
+	}
+}
+
+// meter keeps one channel's metrics up to date. It reports only changes.
+type meter struct {
+	monitor, groupLeader, cycle, activeGroups, catchingUp level
+	elections, unassisted, assisted, caughtUp             tally
+	leaderChanges                                         metrics.Counter
+}
+
+type level struct {
+	gauge metrics.Gauge
+	value uint64
+}
+
+func (l *level) set(value uint64) {
+	if value != l.value {
+		l.value = value
+		l.gauge.Set(float64(value))
+	}
+}
+
+// tally follows a count that begins again with each life of the node.
+type tally struct {
+	counter metrics.Counter
+	count   uint64
+}
+
+func (t *tally) set(count uint64) {
+	if count > t.count {
+		t.counter.Add(float64(count - t.count))
+	}
+	t.count = count
+}
+
+func (m *Metrics) of(channelID string) *meter {
+	if m == nil {
+		m = NewMetrics(&disabled.Provider{})
+	}
+	levelOf := func(gauge metrics.Gauge) level {
+		gauge = gauge.With("channel", channelID)
+		gauge.Set(0)
+		return level{gauge: gauge}
+	}
+	tallyOf := func(counter metrics.Counter, labels ...string) tally {
+		counter = counter.With(append([]string{"channel", channelID}, labels...)...)
+		counter.Add(0)
+		return tally{counter: counter}
+	}
+	return &meter{
+		monitor: levelOf(m.monitor), groupLeader: levelOf(m.groupLeader), cycle: levelOf(m.cycle),
+		activeGroups: levelOf(m.activeGroups), catchingUp: levelOf(m.catchingUp),
+		elections: tallyOf(m.elections), caughtUp: tallyOf(m.caughtUp), leaderChanges: tallyOf(m.leaderChanges).counter,
+		unassisted: tallyOf(m.cycles, "outcome", "unassisted"), assisted: tallyOf(m.cycles, "outcome", "assisted"),
+	}
+}
+
+func (m *meter) step(n *node) {
+	view, committer := n.view, n.committer
+	catchingUp, _ := committer.CatchingUp()
+	m.monitor.set(oneIf(n.term != nil))
+	if n.term == nil {
+		m.groupLeader.set(0)
+	} else {
+		m.groupLeader.set(uint64(n.term.hosts[0].status.Leader))
+	}
+	m.cycle.set(view.Durable.Cycle)
+	m.activeGroups.set(uint64(len(view.Durable.Active(view.Durable.Cycle + 1))))
+	m.catchingUp.set(oneIf(catchingUp))
+	m.elections.set(n.log.Load().Status().Elections)
+	m.unassisted.set(committer.Unassisted)
+	m.assisted.set(committer.Assisted)
+	m.caughtUp.set(committer.CaughtUpBlocks)
+}
+
+// endLife clears what only a running node can be or count.
+func (m *meter) endLife() {
+	for _, level := range []*level{&m.monitor, &m.groupLeader, &m.catchingUp} {
+		level.set(0)
+	}
+	for _, tally := range []*tally{&m.elections, &m.unassisted, &m.assisted, &m.caughtUp} {
+		tally.set(0)
+	}
+}
+
+func oneIf(condition bool) uint64 {
+	if condition {
+		return 1
+	}
+	return 0
+}

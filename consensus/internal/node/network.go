@@ -1,0 +1,103 @@
+package node
+
+import (
+	"context"
+	"crypto/x509"
+	"slices"
+
+	"github.com/rcanopus/rcanopus/chain/channelconfig"
+	"github.com/rcanopus/rcanopus/consensus/internal/transport"
+	"github.com/rcanopus/rcanopus/consensus/internal/wire"
+	"github.com/rcanopus/rcanopus/consensus/topology"
+)
+
+var raftHead = wire.Head(&wire.Message{Kind: &wire.Message_Raft{Raft: &wire.Raft{}}})
+
+func (n *node) peers(config *channelconfig.Config) (peers []transport.Peer) {
+	for _, member := range n.view.Members.Nodes() {
+		peer := transport.Peer{ID: member.ID, Name: member.Name, Address: member.Address, PublicKey: member.PublicKey}
+		if org := config.OrdererOrg(member.Superleaf.MSPID); org != nil {
+			peer.TLSRoots, peer.TLSIntermediates = org.TLSRoots, org.TLSIntermediates
+		}
+		peers = append(peers, peer)
+	}
+	return peers
+}
+
+func (n *node) attach(config *channelconfig.Config) {
+	link := n.config.Network.Attach(n.view.Channel, n.view.Self.ID, n.peers(config), n.receive)
+	n.link.Store(&link)
+}
+
+func (n *node) detach() {
+	if link := n.link.Swap(nil); link != nil {
+		(*link).Close()
+	}
+}
+
+// followAuthorities attaches the node again whenever a config block changes the TLS CAs that it trusts.
+func (n *node) followAuthorities(ctx context.Context) error {
+	known := n.attachedUnder
+	for {
+		var next *channelconfig.Config
+		err := n.Await(ctx, func() (bool, error) {
+			next = n.committer.DurableConfig
+			return next.Sequence() != known.Sequence(), nil
+		})
+		if err != nil {
+			return err
+		}
+		if !slices.EqualFunc(n.peers(known), n.peers(next), sameAuthorities) {
+			n.detach()
+			n.attach(next)
+		}
+		known = next
+	}
+}
+
+func sameAuthorities(a, b transport.Peer) bool {
+	return slices.EqualFunc(a.TLSRoots, b.TLSRoots, (*x509.Certificate).Equal) &&
+		slices.EqualFunc(a.TLSIntermediates, b.TLSIntermediates, (*x509.Certificate).Equal)
+}
+
+func (n *node) sendRaft(to topology.NodeID, class transport.Class, parts ...[]byte) bool {
+	return n.Transmit(to, class, append([][]byte{raftHead}, parts...)...)
+}
+
+// receive hands a message to the part that it is for.
+func (n *node) receive(id topology.NodeID, frame []byte) {
+	from := n.view.Members.Node(id)
+	if from == nil || from == n.view.Self {
+		return
+	}
+	var message wire.Message
+	tail, err := wire.Open(frame, &message)
+	if err != nil {
+		n.view.Logger.Debugf("Dropped a message from %s: %v", from.Name, err)
+		return
+	}
+	switch kind := message.Kind.(type) {
+	case *wire.Message_Raft:
+		if log := n.log.Load(); log != nil && from.Superleaf == n.view.Superleaf {
+			log.Receive(id, tail)
+		}
+	case *wire.Message_Seat:
+		n.receiveForSeat(from, kind.Seat, tail)
+	case *wire.Message_Status:
+		n.exchange.HandleStatus(from, kind.Status)
+	case *wire.Message_Record:
+		n.exchange.HandleRecord(from, kind.Record, tail)
+	case *wire.Message_TransactionBlock:
+		n.exchange.HandleBlock(from, kind.TransactionBlock, tail)
+	case *wire.Message_Fetch:
+		n.exchange.HandleFetch(from, kind.Fetch)
+	case *wire.Message_Signatures:
+		n.committer.HandleSignatures(from, kind.Signatures, tail)
+	case *wire.Message_BlockRequest:
+		n.committer.HandleBlockRequest(from, kind.BlockRequest)
+	case *wire.Message_Blocks:
+		n.committer.HandleBlocks(from, kind.Blocks, tail)
+	case *wire.Message_Attestation:
+		n.committer.HandleAttestation(from, kind.Attestation)
+	}
+}
