@@ -1,0 +1,269 @@
+package sim
+
+import (
+	"cmp"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/rcanopus/rcanopus/consensus/topology"
+)
+
+// plan is one seed's schedule of faults and transactions. All of it is drawn
+// before the first node starts, so that it does not depend on the run.
+//
+// It stays within the model: at most f superleaves of each group, and under a
+// third of all, are Byzantine or wiped, and any other loses at most one disk.
+type plan struct {
+	*cluster
+	rng *rand.Rand
+	// window is how long faults last.
+	window time.Duration
+	// cold starts the faults with the nodes. No disk is lost then, because a
+	// node that has yet to join its superleaf counts as a lost disk already.
+	cold bool
+	// spent has the superleaves that are Byzantine, wiped, or have lost a disk.
+	spent  map[*topology.Superleaf]bool
+	faulty []*topology.Superleaf
+	// nodes leaves out twins, which come to be during the run.
+	nodes  processes
+	events []event
+}
+
+type event struct {
+	at time.Duration
+	do func()
+}
+
+func newPlan(c *cluster, rng *rand.Rand) *plan {
+	p := &plan{cluster: c, rng: rng, cold: rng.IntN(10) == 0, spent: map[*topology.Superleaf]bool{}, nodes: c.all}
+	// The longest outlasts every timer by which a node finds itself in trouble.
+	p.window = weighted(rng, []choice[time.Duration]{{4, time.Second}, {8, 3 * time.Second}, {6, 6 * time.Second}, {2, 16 * time.Second}})
+	p.setScene()
+	for range 2 {
+		if rng.IntN(5) < 2 {
+			p.byzantineSuperleaf()
+		}
+	}
+	faults := []choice[func()]{
+		{6, p.partitionSome}, {4, p.cutOneWay}, {3, p.loseSome}, {3, p.jumbleSome},
+		{5, p.crashSome}, {4, p.crashInSync}, {4, p.wipeSome}, {3, p.spoilDisk},
+	}
+	for range 1 + rng.IntN(4) {
+		weighted(rng, faults)()
+	}
+	p.sendSome()
+	return p
+}
+
+func (p *plan) play() {
+	p.all.start()
+	if !p.cold {
+		p.awaitReady(p.all)
+	}
+	slices.SortStableFunc(p.events, func(a, b event) int { return cmp.Compare(a.at, b.at) })
+	start := time.Now()
+	for _, e := range p.events {
+		p.run(e.at - time.Since(start))
+		e.do()
+	}
+	p.endFaults()
+	p.checkProgress()
+}
+
+func (p *plan) at(when time.Duration, do func()) { p.events = append(p.events, event{when, do}) }
+
+func (p *plan) upTo(most time.Duration) time.Duration {
+	return time.Duration(p.rng.Int64N(int64(most) + 1))
+}
+
+// span draws a fault's start and end. Transactions come just before it, so that it hits a cycle in flight.
+func (p *plan) span() (start, end time.Duration) {
+	start = p.upTo(p.window / 2)
+	via := pick(p.rng, p.nodes)
+	p.at(max(start-p.upTo(30*time.Millisecond), 0), func() { p.submit(via) })
+	return start, start + max(p.upTo(p.window-start), p.upTo(p.window-start))
+}
+
+func (p *plan) during(begin func() *filter) {
+	var f *filter
+	start, end := p.span()
+	p.at(start, func() { f = begin() })
+	p.at(end, func() { f.end() })
+}
+
+// some draws a node, a superleaf, a group, or any set.
+func (p *plan) some() processes {
+	one := pick(p.rng, p.nodes)
+	switch p.rng.IntN(5) {
+	case 0:
+		return processes{one}
+	case 1, 2:
+		return p.superleaf(one.Superleaf.ID)
+	case 3:
+		return p.group(one.Superleaf.Group.ID)
+	}
+	return p.nodes.where(func(other *process) bool { return other == one || p.rng.IntN(3) == 0 })
+}
+
+func (p *plan) setScene() {
+	if p.rng.IntN(3) == 0 {
+		delay := p.upTo(80 * time.Millisecond)
+		p.at(0, func() { p.distance(delay) })
+	}
+	if p.rng.IntN(3) == 0 {
+		for _, slow := range p.nodes {
+			delay := p.upTo(10 * time.Millisecond)
+			p.at(0, func() { slow.changeDisk(func(rule *diskRule) { rule.logDelay = delay }) })
+		}
+	}
+}
+
+func (p *plan) partitionSome() {
+	side := p.some()
+	p.during(func() *filter { return p.partition(side) })
+}
+
+func (p *plan) cutOneWay() {
+	side, cut := p.some(), pick(p.rng, []func(processes) *filter{p.mute, p.deafen})
+	p.during(func() *filter { return cut(side) })
+}
+
+func (p *plan) loseSome() {
+	victims, share := p.some(), 0.05+0.45*p.rng.Float64()
+	p.during(func() *filter { return p.lose(victims, share) })
+}
+
+func (p *plan) jumbleSome() {
+	victims, most := p.some(), pick(p.rng, []time.Duration{20 * time.Millisecond, 300 * time.Millisecond, 2 * time.Second})
+	p.during(func() *filter { return p.jumble(victims, most) })
+}
+
+func (p *plan) crashSome() {
+	victims := p.some()
+	start, end := p.span()
+	p.at(start, victims.crash)
+	p.at(end, victims.start)
+}
+
+func (p *plan) crashInSync() {
+	start, end := p.span()
+	for _, victim := range p.some() {
+		syncs := 1 + p.rng.IntN(12)
+		p.at(start, func() { victim.changeDisk(func(rule *diskRule) { rule.crashAtSync = syncs }) })
+		p.at(end, victim.start)
+	}
+}
+
+func (p *plan) spoilDisk() {
+	spoil := pick(p.rng, []func(*process){(*process).fillDisk, (*process).fillDisk, (*process).failDisk})
+	start, end := p.span()
+	for _, victim := range p.some() {
+		p.at(start, func() { spoil(victim) })
+		p.at(end, victim.mendDisk)
+	}
+}
+
+// claimFaulty counts a superleaf against f, if the model allows one more.
+func (p *plan) claimFaulty(superleaf *topology.Superleaf) bool {
+	inGroup := 0
+	for _, other := range p.faulty {
+		if other.Group == superleaf.Group {
+			inGroup++
+		}
+	}
+	if p.spent[superleaf] || inGroup >= superleaf.Group.Faults() || len(p.faulty) >= topology.Faults(len(p.Topology.Superleaves())) {
+		return false
+	}
+	p.spent[superleaf], p.faulty = true, append(p.faulty, superleaf)
+	return true
+}
+
+func (p *plan) wipeSome() {
+	one := pick(p.rng, p.nodes)
+	victims := p.superleaf(one.Superleaf.ID)
+	switch {
+	case !p.cold && len(victims) >= 3 && !p.spent[one.Superleaf] && p.rng.IntN(3) > 0:
+		p.spent[one.Superleaf], victims = true, processes{one}
+	case p.cold || !p.claimFaulty(one.Superleaf):
+		p.crashSome()
+		return
+	}
+	start, end := p.span()
+	p.at(start, victims.wipe)
+	p.at(end, victims.start)
+}
+
+// byzantineSuperleaf often takes a group's first leader. Half of its attacks never end.
+func (p *plan) byzantineSuperleaf() {
+	group := pick(p.rng, p.nodes).Superleaf.Group
+	superleaf := pick(p.rng, []*topology.Superleaf{group.Superleaves[0], pick(p.rng, group.Superleaves)})
+	if !p.claimFaulty(superleaf) {
+		return
+	}
+	others := p.nodes.without(p.superleaf(superleaf.ID)...)
+	victims := others.where(func(*process) bool { return p.rng.IntN(2) == 0 })
+	censored := pick(p.rng, others).Superleaf.ID
+	share := pick(p.rng, []float64{0.1, 0.5, 1})
+	withheld := pick(p.rng, [][]kind{{kindRecord, kindTxBlock}, {kindTxBlock}, {kindSeat}, {kindSignatures, kindBlocks}, {kindStatus}})
+	forged := pick(p.rng, [][]kind{nil, nil, {kindRecord, kindTxBlock}, {kindStatus}, {kindSeat}})
+
+	var a *adversary
+	p.at(0, func() { a = p.corrupt(superleaf.ID) })
+	if p.rng.IntN(3) == 0 {
+		var copies *twins
+		p.at(0, func() { copies = a.twin() })
+		p.attack(func() *filter { return copies.split(victims) })
+		for range 3 {
+			p.at(p.upTo(p.window), func() { p.submit(copies.first[0], copies.second[0]) })
+		}
+		return
+	}
+	attacks := []func() *filter{
+		func() *filter { return a.withhold(victims, withheld...) },
+		func() *filter { return a.censor(censored) },
+		func() *filter { return a.replay() },
+		func() *filter { return a.forge(share, forged...) },
+		func() *filter { return a.forge(1, kindBlocks) },
+		func() *filter { return a.flood(victims, 2<<10, 200*time.Millisecond) },
+	}
+	for range 1 + p.rng.IntN(2) {
+		p.attack(pick(p.rng, attacks))
+	}
+}
+
+func (p *plan) attack(begin func() *filter) {
+	if p.rng.IntN(2) == 0 {
+		p.during(begin)
+	} else {
+		p.at(p.upTo(p.window/4), func() { begin() })
+	}
+}
+
+// sendSome sends short bursts through one node, duplicates through several, and at times a config transaction.
+func (p *plan) sendSome() {
+	for range 3 + p.rng.IntN(4) {
+		via, when := pick(p.rng, p.nodes), p.upTo(p.window)
+		for range 1 + p.rng.IntN(3) {
+			p.at(when, func() { p.submit(via) })
+			when += p.upTo(15 * time.Millisecond)
+		}
+	}
+	var repeated *transaction
+	when := p.upTo(p.window)
+	for _, later := range []time.Duration{0, 0, p.upTo(p.window - when)} {
+		via := pick(p.rng, p.nodes)
+		p.at(when+later, func() {
+			if repeated == nil {
+				repeated = p.smallTransaction()
+			}
+			p.resend(repeated, via)
+		})
+	}
+	if p.rng.IntN(12) == 0 {
+		via := pick(p.rng, p.nodes)
+		p.at(p.upTo(p.window), func() {
+			p.enqueue(&submission{transaction: p.newTransaction(p.batchSizeUpdate(p.t, p.config, 2)), via: via, config: true})
+		})
+	}
+}
