@@ -25,8 +25,9 @@ RACE_SEEDS ?= 5
 build: ## Build orderer and rcanopus into bin/
 	$(GO) build -tags '$(TAGS)' -ldflags '-X github.com/rcanopus/rcanopus/internal/version.Version=$(VERSION)' -o bin/ ./cmd/...
 
+# Go's test cache does not see the sources of the programs that integration/ builds.
 test: ## Run all tests; with FABRIC_BIN, also those against stock Fabric
-	$(GO) test -timeout 30m ./...
+	$(GO) test -count 1 -timeout 30m ./...
 
 demo: build ## Order transactions in three regions and compare the ledgers
 	@bin/rcanopus demo

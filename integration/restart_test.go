@@ -51,6 +51,24 @@ func TestNodeAloneServesItsLedgerFromDisk(t *testing.T) {
 	}
 }
 
+func TestWipedNodeReturns(t *testing.T) {
+	// What is lost is one node of a superleaf, and then a whole superleaf.
+	for _, topology := range []string{"1x1x3", "1x4x1"} {
+		t.Run(topology, func(t *testing.T) {
+			n := startNetwork(t, devnet.Options{Topology: topology})
+			n.commit(n.Nodes, 300)
+			wiped := n.Nodes[len(n.Nodes)-1]
+			devnet.Kill(wiped)
+			must(t, os.Rename(filepath.Join(wiped.Dir(), "data"), filepath.Join(wiped.Dir(), "lost")))
+			n.commit(n.running(), 300)
+			n.start()
+			n.commit([]*devnet.Node{wiped}, 300)
+			n.checkLedgers()
+			n.checkIdle()
+		})
+	}
+}
+
 func TestSecondProcessOnOneFolderNamesTheLock(t *testing.T) {
 	n := startNetwork(t, devnet.Options{Topology: "1x1x1"})
 	node := n.Nodes[0]

@@ -7,12 +7,14 @@ import (
 	"time"
 )
 
-// IDs are positive, unique in a channel, and stay the same across config updates.
-type (
-	GroupID     uint32
-	SuperleafID uint32
-	NodeID      uint32
-)
+// GroupID is positive, unique in a channel, and stays the same across config updates.
+type GroupID uint32
+
+// SuperleafID is a superleaf's ID, under the same rules.
+type SuperleafID uint32
+
+// NodeID is a node's ID, under the same rules.
+type NodeID uint32
 
 // Topology is the membership and tuning of one channel. Treat it as read-only.
 type Topology struct {
