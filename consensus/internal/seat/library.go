@@ -52,12 +52,12 @@ func commit(signer, sequence uint64, on *ballot, signature *seatpb.Seal) *protos
 }
 
 // writeAheadLog returns the log of a replica that has cast a vote and done nothing since.
-func writeAheadLog(self, sequence uint64, b *ballot) [][]byte {
+func writeAheadLog(self, sequence uint64, b *ballot, committed bool) [][]byte {
 	log := [][]byte{marshal(&protos.SavedMessage{Content: &protos.SavedMessage_ProposedRecord{ProposedRecord: &protos.ProposedRecord{
 		PrePrepare: prePrepare(b.Origin, sequence, b.Payload),
 		Prepare:    &protos.Prepare{View: b.Origin, Seq: sequence, Digest: b.digest},
 	}}})}
-	if b.Commit != nil {
+	if committed {
 		log = append(log, marshal(&protos.SavedMessage{Content: &protos.SavedMessage_Commit{Commit: commit(self, sequence, b, b.Commit)}}))
 	}
 	return log
@@ -65,7 +65,7 @@ func writeAheadLog(self, sequence uint64, b *ballot) [][]byte {
 
 // packSeal puts the signing node into the library's signature, which names only the member.
 func packSeal(seal *seatpb.Seal) []byte {
-	return append(binary.BigEndian.AppendUint32(nil, seal.Node), seal.Signature...)
+	return append(binary.BigEndian.AppendUint32(nil, seal.GetNode()), seal.GetSignature()...)
 }
 
 func unpackSeal(packed []byte) *seatpb.Seal {

@@ -116,7 +116,8 @@ func (in Instance) decodeMemory(data []byte) (memory, error) {
 		m.met[topology.SuperleafID(life.Superleaf)] = life.Birth
 	}
 	if b := state.Ballot; b != nil {
-		if b.Origin > min(b.View, m.view) || b.View > m.view || b.View < m.cleared || b.Origin == m.view && m.cleared < m.view {
+		if b.Origin > min(b.View, m.view) || b.View > m.view || b.View < m.cleared || b.Origin == m.view && m.cleared < m.view ||
+			max(b.BoundUntil, b.SwitchedIn) > b.View {
 			return m, errors.New("its vote is in an impossible view")
 		}
 		if _, err := in.decodePayload(b.Payload, m.sequence); err != nil {

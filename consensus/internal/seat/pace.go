@@ -207,15 +207,18 @@ func (s *Seat) followViews() {
 	}
 	s.enter(s.reachedBy(s.in.quorum(), m.view, m.wish, wishOf))
 
-	s.clear(s.reachedBy(some, m.cleared, m.cleared, func(p *peer) uint64 {
-		if p.clearedFrom > s.height() {
-			return 0
-		}
-		return p.standing.Cleared
-	}))
+	s.clear(s.reachedBy(some, m.cleared, m.cleared, s.clearedBy))
 	if nv := s.change.newView; nv != nil && nv.view > m.cleared && nv.clears(s.in, s.height()) {
 		s.clear(nv.view)
 	}
+}
+
+// clearedBy returns the view before which, says a member, none decides anything above the seat's height.
+func (s *Seat) clearedBy(p *peer) uint64 {
+	if p.clearedFrom > s.height() {
+		return 0
+	}
+	return p.standing.Cleared
 }
 
 // reachedBy returns the highest view above floor that count members have reached, or else floor.

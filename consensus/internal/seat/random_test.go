@@ -3,6 +3,7 @@ package seat
 import (
 	"flag"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"testing"
 	"time"
@@ -13,7 +14,8 @@ import (
 var seeds = flag.Uint64("seeds", 30, "how many seeds TestRandomFaults runs")
 
 // randomRule cuts a member off, and loses each part of a message on some links.
-func randomRule(random *rand.Rand, n int) rule {
+func randomRule(random *rand.Rand, members []*member) rule {
+	n := len(members)
 	cut, severity := random.IntN(2*n), 0.6*random.Float64()
 	parts := []func(*seatpb.Message){
 		stripCommit, stripCommit,
@@ -27,22 +29,68 @@ func randomRule(random *rand.Rand, n int) rule {
 			parts = append(parts, func(m *seatpb.Message) { m.Decision = nil })
 		}
 	}
-	lost := map[[2]int][]func(*seatpb.Message){}
+	lost := map[[2]*member][]func(*seatpb.Message){}
 	for link := range n * n {
 		for _, part := range parts {
-			if key := [2]int{link/n + 1, link%n + 1}; random.Float64() < severity {
+			if key := [2]*member{members[link/n], members[link%n]}; random.Float64() < severity {
 				lost[key] = append(lost[key], part)
 			}
 		}
 	}
 	return func(from, to *member, m *seatpb.Message) bool {
-		for _, lose := range lost[[2]int{from.id, to.id}] {
+		for _, lose := range lost[[2]*member{from, to}] {
 			lose(m)
 		}
 		return from.id != cut && to.id != cut
 	}
 }
 
+// expectOneDecision fails if seals are split, which members that follow the protocol never do.
+func (c *cluster) expectOneDecision() {
+	c.with(func() {
+		sealed := map[uint64]string{}
+		for _, m := range c.members {
+			for sequence, digest := range m.sentSeals {
+				if old, seen := sealed[sequence]; seen && old != string(digest) {
+					c.t.Errorf("two values were decided at sequence %d", sequence)
+				}
+				sealed[sequence] = string(digest)
+			}
+		}
+	})
+}
+
+// twinOf starts a second seat with a member's identity and memory.
+func (c *cluster) twinOf(m *member) *member {
+	twin := c.add(m.id, m.name+"-twin")
+	c.with(func() {
+		twin.birth, twin.state, twin.latest = m.birth, m.state, m.latest
+		twin.storedView, twin.storedVotes = m.storedView, maps.Clone(m.storedVotes)
+	})
+	twin.start()
+	return twin
+}
+
+// strike runs the members under one random fault for a while.
+func (c *cluster) strike(random *rand.Rand) {
+	n := len(c.in.Members)
+	c.setRule(randomRule(random, c.members))
+	var height uint64
+	c.with(func() { height = uint64(len(c.chain)) })
+	c.want(height + 2)
+	c.pass(time.Duration(random.Int64N(int64(timeout))))
+	switch random.IntN(4) {
+	case 0:
+		c.members[random.IntN(len(c.members))].restart()
+	case 1, 2:
+		for range n - 1 {
+			c.members[random.IntN(len(c.members))].seat.Complain()
+		}
+	}
+	c.expectOneDecision()
+}
+
+// In every other seed the f members that fail at the end have run as twins until then.
 func TestRandomFaults(t *testing.T) {
 	var views, heights uint64
 	for seed := range *seeds {
@@ -58,45 +106,27 @@ func TestRandomFaults(t *testing.T) {
 						return time.Duration(network.Int64N(int64(5 * hop)))
 					}
 				})
-				for range 15 {
-					c.setRule(randomRule(random, n))
-					var height uint64
-					c.with(func() { height = uint64(len(c.chain)) })
-					c.want(height + 2)
-					c.pass(time.Duration(random.Int64N(int64(timeout))))
-					switch m := c.m(1 + random.IntN(n)); random.IntN(4) {
-					case 0:
-						m.restart()
-					case 1:
-						m.seat.Complain()
-						c.m(1 + random.IntN(n)).seat.Complain()
-						c.m(1 + random.IntN(n)).seat.Complain()
+				var faulty, twins []*member
+				for _, i := range random.Perm(n)[:c.in.faults()] {
+					if faulty = append(faulty, c.members[i]); seed%2 == 1 {
+						twins = append(twins, c.twinOf(c.members[i]))
 					}
-					// Members that follow the protocol never split their seals.
-					c.with(func() {
-						sealed := map[uint64]string{}
-						for _, m := range c.members {
-							for sequence, digest := range m.sentSeals {
-								if old, seen := sealed[sequence]; seen && old != string(digest) {
-									t.Errorf("two values were decided at sequence %d", sequence)
-								}
-								sealed[sequence] = string(digest)
-							}
-						}
-					})
 				}
-				// Progress must not need the last f members.
-				down := random.Perm(n)[:c.in.faults()]
-				for _, i := range down {
-					c.members[i].stop()
+				for range 15 {
+					c.strike(random)
+				}
+				// Progress must not need the faulty members.
+				for _, m := range append(twins, faulty...) {
+					m.stop()
 				}
 				c.setRule(nil)
 				c.decide(c.target + 2)
-				for _, i := range down {
-					c.members[i].start()
+				for _, m := range faulty {
+					m.start()
 				}
 				c.decide(c.target + 1)
 				c.pass(3 * timeout)
+				c.expectOneDecision()
 				c.expectAsleep()
 				view := c.m(1).seat.Status().View
 				c.expectViews(view)

@@ -53,7 +53,15 @@ type peerSeal struct {
 }
 
 func (p *peer) voteAt(sequence, view uint64) *seatpb.Vote {
-	if v := p.votes[sequence%sequencesAhead]; v.GetSequence() == sequence && v.View == view {
+	if v := p.lastVote(sequence); v != nil && v.View == view {
+		return v
+	}
+	return nil
+}
+
+// lastVote returns its vote at a sequence, in whichever view.
+func (p *peer) lastVote(sequence uint64) *seatpb.Vote {
+	if v := p.votes[sequence%sequencesAhead]; v.GetSequence() == sequence {
 		return v
 	}
 	return nil

@@ -17,6 +17,9 @@ type replica struct {
 	library  *consensus.Consensus
 	view     uint64
 	changing bool
+	// finishing is the commit of a view change. The library makes it without
+	// prepares; the seat holds it back until a quorum has prepared in this view.
+	finishing *seatpb.Ballot
 	progress
 }
 
@@ -99,6 +102,9 @@ func (s *Seat) feedViewChange(r *replica) {
 
 // feedVotes passes on the votes that were cast in the replica's view for the proposal of its own.
 func (s *Seat) feedVotes(r *replica, own *ballot) {
+	if r.changing && !r.signed && !s.finish(r, own) {
+		return
+	}
 	for _, p := range s.peers {
 		vote := p.voteAt(r.sequence, r.view)
 		switch {
@@ -115,6 +121,19 @@ func (s *Seat) feedVotes(r *replica, own *ballot) {
 	}
 }
 
+// finish casts a view change's commit if a quorum has prepared its proposal, so
+// that a leader that announces its view twice cannot have two proposals committed.
+func (s *Seat) finish(r *replica, own *ballot) bool {
+	prepared := 1
+	for _, p := range s.peers {
+		if p.voteAt(r.sequence, r.view).GetDigest() == own.digest {
+			prepared++
+		}
+	}
+	r.signed = prepared >= s.in.quorum() && s.recordVote(r.sequence, r.finishing)
+	return r.signed
+}
+
 // startReplica starts the library at the seat's height, with the seat's last vote
 // as its log. To change views it starts in the view before, and is told that a
 // quorum wants the next.
@@ -125,9 +144,11 @@ func (s *Seat) startReplica() {
 		metadata.ViewId--
 	}
 	var log [][]byte
-	if b := s.memory.ballot; b != nil && !(r.changing && s.yields(b)) {
-		log = writeAheadLog(s.self, r.sequence, b)
-		r.voted, r.signed = !r.changing, !r.changing && b.Commit != nil
+	if b := s.memory.ballot; b != nil && !r.changing {
+		r.voted, r.signed = true, b.Commit != nil
+		log = writeAheadLog(s.self, r.sequence, b, r.signed)
+	} else if b, committed := s.account(); b != nil && r.changing {
+		log = writeAheadLog(s.self, r.sequence, b, committed)
 	}
 	calls := &callbacks{seat: s, replica: r, ticks: make(chan time.Time, ticksToFinish)}
 	r.library = &consensus.Consensus{
@@ -196,12 +217,19 @@ func (s *Seat) watchReplica() {
 
 // voted takes a prepare of the replica or, with a signature, a commit.
 func (s *Seat) voted(r *replica, sequence uint64, vote *seatpb.Ballot) {
+	held := vote
+	if r.changing {
+		vote = &seatpb.Ballot{View: vote.View, Origin: vote.Origin, Payload: vote.Payload}
+	}
 	if !s.recordVote(sequence, vote) {
 		// It stays, idle: another would be led to the same vote.
 		s.log.Warnf("Instance %d withholds a second vote at sequence %d in view %d", s.in.ID, sequence, vote.View)
 		return
 	}
 	r.voted, r.signed = true, vote.Commit != nil
+	if r.changing {
+		r.finishing = held
+	}
 }
 
 // delivered takes the replica's decision, with the commits of the other members.

@@ -16,6 +16,9 @@ type round struct {
 	// noOpAfter is the tick before which arrivals alone get no proposal.
 	noOpAfter uint64
 
+	// claims are the proposals that members say they committed to, by member.
+	claims map[uint64]*claim
+
 	candidate *candidate
 	holding   context.CancelFunc // set from the call to Hold on
 	unsigned  bool               // the seal could not be signed
@@ -48,6 +51,9 @@ func (r *round) end() {
 	r.dropProposal()
 	if r.holding != nil {
 		r.holding()
+	}
+	for _, c := range r.claims {
+		c.cancel()
 	}
 	*r = round{noOpAfter: r.noOpAfter}
 }
@@ -120,8 +126,12 @@ func (s *Seat) check(payload []byte) {
 		return
 	}
 	p.content, p.digest = content, s.in.Digest(content)
+	p.cancel = s.callCheck(content, verdict)
+}
+
+func (s *Seat) callCheck(content *seatpb.Certificate, verdict func(error)) context.CancelFunc {
 	previous := s.latest
-	p.cancel = s.call(func(ctx context.Context) error {
+	return s.call(func(ctx context.Context) error {
 		return s.host.Check(ctx, previous, content.Value, len(content.Arrivals) > 0)
 	}, verdict)
 }
@@ -152,9 +162,15 @@ func (s *Seat) recordVote(sequence uint64, vote *seatpb.Ballot) bool {
 		if old.Commit != nil || vote.Commit == nil {
 			return true
 		}
+		vote.BoundUntil, vote.SwitchedIn = old.BoundUntil, old.SwitchedIn
 		s.memory.ballot = &ballot{vote, old.digest}
 	} else {
 		s.memory.ballot = newBallot(sequence, vote)
+		if old != nil && old.digest == s.memory.ballot.digest {
+			vote.BoundUntil, vote.SwitchedIn = boundUntil(old), old.SwitchedIn
+		} else if old != nil {
+			vote.SwitchedIn = old.View
+		}
 	}
 	s.dirty = s.dirty || len(s.peers) > 0 // a lone member's vote goes nowhere
 	return true

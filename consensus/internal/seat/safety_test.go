@@ -186,9 +186,7 @@ func TestKeepsQuietAboutSequencesThatItForgot(t *testing.T) {
 func TestTwins(t *testing.T) {
 	for _, twinsDie := range []bool{false, true} {
 		running(t, 4, func(c *cluster) {
-			twin := c.add(1, "twin")
-			c.m(1).stop()
-			twin.birth, twin.state, twin.latest = c.m(1).birth, c.m(1).state, c.m(1).latest
+			twin := c.twinOf(c.m(1))
 			proposals := map[string]bool{}
 			c.setRule(func(from, to *member, m *seatpb.Message) bool {
 				if m.Vote.GetSequence() == 2 && len(m.Vote.Payload) > 0 {
@@ -200,10 +198,8 @@ func TestTwins(t *testing.T) {
 				if twinsDie && to.id == 3 && from.id == 2 {
 					m.Vote = nil // so only member 2 commits
 				}
-				return !(from.id == 1 && to.id == 4 || from.id == 4 && to.id == 1)
+				return min(from.id, to.id) != 1 || max(from.id, to.id) != 4
 			})
-			c.m(1).start()
-			twin.start()
 			c.want(6)
 			if twinsDie {
 				c.await("member 2 commits", func() bool { return c.m(2).signedAt(2, 0) })

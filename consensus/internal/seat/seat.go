@@ -277,6 +277,7 @@ func (s *Seat) step() {
 	s.followViews()
 	s.propose()
 	s.checkProposal()
+	s.checkClaim()
 	s.driveReplica()
 	s.holdCandidate()
 	s.certify()

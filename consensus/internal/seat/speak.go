@@ -72,7 +72,10 @@ func (s *Seat) speak() {
 			m.YourBirth, p.welcomed = proto.Uint64(birth), birth == p.standing.Birth && p.heardOnce
 		}
 		if b := durable.ballot; b != nil {
-			m.Vote = &seatpb.Vote{Sequence: durable.sequence, View: b.View, Digest: b.digest, Commit: b.Commit}
+			m.Vote = &seatpb.Vote{
+				Sequence: durable.sequence, View: b.View, Digest: b.digest, Commit: b.Commit,
+				Origin: b.Origin, BoundUntil: b.BoundUntil, SwitchedIn: b.SwitchedIn,
+			}
 			if newPayload {
 				m.Vote.Payload = s.proposedPayload(b)
 			}
@@ -119,6 +122,9 @@ func (s *Seat) serve(p *peer, durable memory, m *seatpb.Message) {
 	}
 	if b := durable.ballot; b != nil && theirs.Height == s.height() && (theirs.View < b.View || !theirs.Informed) {
 		m.Vote.Payload = s.proposedPayload(b)
+	}
+	if b := durable.ballot; b != nil && theirs.Height == s.height() && lacksClaim(p, b, s.next()) {
+		m.Vote.Payload = b.Payload
 	}
 	if durable.seal != nil && theirs.Height == s.height() && !theirs.Decided {
 		m.Decision = durable.seal.decision

@@ -1,11 +1,8 @@
 package seat
 
 import (
-	"crypto/sha256"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"slices"
 
 	protos "github.com/hyperledger-labs/SmartBFT/smartbftprotos"
 	"google.golang.org/protobuf/proto"
@@ -55,19 +52,6 @@ func (nv *newView) height() uint64 {
 		height = max(height, account.height)
 	}
 	return height
-}
-
-// yields says whether the seat's account leaves out a vote. A prepare without a
-// commit binds nobody, but the library counts it against every other proposal, so
-// a leader that made two could block all later views. Which commit is genuine is
-// unknown: after the first try, each proposal's voters yield in half of the views.
-func (s *Seat) yields(b *ballot) bool {
-	rival := slices.ContainsFunc(s.peers, func(p *peer) bool {
-		v := p.votes[s.next()%sequencesAhead]
-		return v.GetCommit() != nil && v.Digest != b.digest
-	})
-	coin := sha256.Sum256(binary.BigEndian.AppendUint64([]byte(b.digest), s.memory.view))
-	return b.Commit == nil && rival && (s.memory.view == b.View+1 || coin[0]%2 == 0)
 }
 
 // decodeViewData accepts only the form that a seat's own replica writes, so that

@@ -308,8 +308,12 @@ type Vote struct {
 	// SmartBFT's digest of the proposal.
 	Digest string `protobuf:"bytes,3,opt,name=digest,proto3" json:"digest,omitempty"`
 	// A certificate without seals.
-	Payload       []byte `protobuf:"bytes,4,opt,name=payload,proto3" json:"payload,omitempty"`
-	Commit        *Seal  `protobuf:"bytes,5,opt,name=commit,proto3" json:"commit,omitempty"`
+	Payload []byte `protobuf:"bytes,4,opt,name=payload,proto3" json:"payload,omitempty"`
+	Commit  *Seal  `protobuf:"bytes,5,opt,name=commit,proto3" json:"commit,omitempty"`
+	// As in Ballot.
+	Origin        uint64 `protobuf:"varint,6,opt,name=origin,proto3" json:"origin,omitempty"`
+	BoundUntil    uint64 `protobuf:"varint,7,opt,name=bound_until,json=boundUntil,proto3" json:"bound_until,omitempty"`
+	SwitchedIn    uint64 `protobuf:"varint,8,opt,name=switched_in,json=switchedIn,proto3" json:"switched_in,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -377,6 +381,27 @@ func (x *Vote) GetCommit() *Seal {
 		return x.Commit
 	}
 	return nil
+}
+
+func (x *Vote) GetOrigin() uint64 {
+	if x != nil {
+		return x.Origin
+	}
+	return 0
+}
+
+func (x *Vote) GetBoundUntil() uint64 {
+	if x != nil {
+		return x.BoundUntil
+	}
+	return 0
+}
+
+func (x *Vote) GetSwitchedIn() uint64 {
+	if x != nil {
+		return x.SwitchedIn
+	}
+	return 0
 }
 
 // Sealed is a seal on the certificate that has this digest.
@@ -649,9 +674,13 @@ type Ballot struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	View  uint64                 `protobuf:"varint,1,opt,name=view,proto3" json:"view,omitempty"`
 	// The view of the proposal: an earlier one if a view change is finishing it.
-	Origin        uint64 `protobuf:"varint,2,opt,name=origin,proto3" json:"origin,omitempty"`
-	Payload       []byte `protobuf:"bytes,3,opt,name=payload,proto3" json:"payload,omitempty"`
-	Commit        *Seal  `protobuf:"bytes,4,opt,name=commit,proto3" json:"commit,omitempty"`
+	Origin  uint64 `protobuf:"varint,2,opt,name=origin,proto3" json:"origin,omitempty"`
+	Payload []byte `protobuf:"bytes,3,opt,name=payload,proto3" json:"payload,omitempty"`
+	Commit  *Seal  `protobuf:"bytes,4,opt,name=commit,proto3" json:"commit,omitempty"`
+	// One more than the last earlier view in which it committed to this proposal, or 0.
+	BoundUntil uint64 `protobuf:"varint,5,opt,name=bound_until,json=boundUntil,proto3" json:"bound_until,omitempty"`
+	// The last view in which it voted for another proposal at this sequence, or 0.
+	SwitchedIn    uint64 `protobuf:"varint,6,opt,name=switched_in,json=switchedIn,proto3" json:"switched_in,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -714,6 +743,20 @@ func (x *Ballot) GetCommit() *Seal {
 	return nil
 }
 
+func (x *Ballot) GetBoundUntil() uint64 {
+	if x != nil {
+		return x.BoundUntil
+	}
+	return 0
+}
+
+func (x *Ballot) GetSwitchedIn() uint64 {
+	if x != nil {
+		return x.SwitchedIn
+	}
+	return 0
+}
+
 var File_consensus_internal_seat_seatpb_replica_proto protoreflect.FileDescriptor
 
 const file_consensus_internal_seat_seatpb_replica_proto_rawDesc = "" +
@@ -748,13 +791,18 @@ const file_consensus_internal_seat_seatpb_replica_proto_rawDesc = "" +
 	"\aalarmed\x18\n" +
 	" \x01(\bR\aalarmed\x12\x1a\n" +
 	"\binformed\x18\v \x01(\bR\binformed\x12\x18\n" +
-	"\adecided\x18\f \x01(\bR\adecided\"\x98\x01\n" +
+	"\adecided\x18\f \x01(\bR\adecided\"\xf2\x01\n" +
 	"\x04Vote\x12\x1a\n" +
 	"\bsequence\x18\x01 \x01(\x04R\bsequence\x12\x12\n" +
 	"\x04view\x18\x02 \x01(\x04R\x04view\x12\x16\n" +
 	"\x06digest\x18\x03 \x01(\tR\x06digest\x12\x18\n" +
 	"\apayload\x18\x04 \x01(\fR\apayload\x12.\n" +
-	"\x06commit\x18\x05 \x01(\v2\x16.rcanopus.seat.v1.SealR\x06commit\"h\n" +
+	"\x06commit\x18\x05 \x01(\v2\x16.rcanopus.seat.v1.SealR\x06commit\x12\x16\n" +
+	"\x06origin\x18\x06 \x01(\x04R\x06origin\x12\x1f\n" +
+	"\vbound_until\x18\a \x01(\x04R\n" +
+	"boundUntil\x12\x1f\n" +
+	"\vswitched_in\x18\b \x01(\x04R\n" +
+	"switchedIn\"h\n" +
 	"\x06Sealed\x12\x1a\n" +
 	"\bsequence\x18\x01 \x01(\x04R\bsequence\x12\x16\n" +
 	"\x06digest\x18\x02 \x01(\fR\x06digest\x12*\n" +
@@ -777,12 +825,16 @@ const file_consensus_internal_seat_seatpb_replica_proto_rawDesc = "" +
 	" \x01(\x04R\bsequence\x120\n" +
 	"\x06ballot\x18\v \x01(\v2\x18.rcanopus.seat.v1.BallotR\x06ballot\x126\n" +
 	"\bdecision\x18\f \x01(\v2\x1a.rcanopus.seat.v1.DecisionR\bdecision\x12*\n" +
-	"\x04seal\x18\r \x01(\v2\x16.rcanopus.seat.v1.SealR\x04seal\"~\n" +
+	"\x04seal\x18\r \x01(\v2\x16.rcanopus.seat.v1.SealR\x04seal\"\xc0\x01\n" +
 	"\x06Ballot\x12\x12\n" +
 	"\x04view\x18\x01 \x01(\x04R\x04view\x12\x16\n" +
 	"\x06origin\x18\x02 \x01(\x04R\x06origin\x12\x18\n" +
 	"\apayload\x18\x03 \x01(\fR\apayload\x12.\n" +
-	"\x06commit\x18\x04 \x01(\v2\x16.rcanopus.seat.v1.SealR\x06commitB=Z;github.com/rcanopus/rcanopus/consensus/internal/seat/seatpbb\x06proto3"
+	"\x06commit\x18\x04 \x01(\v2\x16.rcanopus.seat.v1.SealR\x06commit\x12\x1f\n" +
+	"\vbound_until\x18\x05 \x01(\x04R\n" +
+	"boundUntil\x12\x1f\n" +
+	"\vswitched_in\x18\x06 \x01(\x04R\n" +
+	"switchedInB=Z;github.com/rcanopus/rcanopus/consensus/internal/seat/seatpbb\x06proto3"
 
 var (
 	file_consensus_internal_seat_seatpb_replica_proto_rawDescOnce sync.Once
