@@ -8,11 +8,8 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
-	"runtime/pprof"
 	"strings"
 	"syscall"
-
-	"github.com/hyperledger/fabric-lib-go/common/flogging"
 
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/internal/version"
@@ -26,8 +23,6 @@ const usage = `Usage:
 
 Settings come from orderer.yaml in the folder FABRIC_CFG_PATH, and from ORDERER_* variables.
 `
-
-var logger = flogging.MustGetLogger("orderer")
 
 // Main runs the command line of the process, and returns its exit code. It
 // calls newConsenter once, before any request is served.
@@ -58,8 +53,8 @@ func start(newConsenter func(chain.Host) (chain.Consenter, error)) error {
 	signal.Notify(dumps, syscall.SIGUSR1)
 	go logGoroutines(ctx, dumps)
 
-	if err := flogging.Global.SetFormat(os.Getenv("FABRIC_LOGGING_FORMAT")); err != nil {
-		return fmt.Errorf("variable FABRIC_LOGGING_FORMAT: %w; write json, logfmt or a Fabric log format", err)
+	if err := setUpLogging(); err != nil {
+		return err
 	}
 	path, err := localconfig.Find()
 	if err != nil {
@@ -71,19 +66,4 @@ func start(newConsenter func(chain.Host) (chain.Consenter, error)) error {
 	}
 	logger.Infof("Starting RCanopus orderer %s with %q", version.Version, path)
 	return server.Run(ctx, config, newConsenter)
-}
-
-func logGoroutines(ctx context.Context, requests <-chan os.Signal) {
-	for {
-		select {
-		case <-requests:
-			var stacks strings.Builder
-			if err := pprof.Lookup("goroutine").WriteTo(&stacks, 2); err != nil {
-				logger.Errorf("Cannot list the goroutines: %v", err)
-			}
-			logger.Infof("Goroutines:\n%s", stacks.String())
-		case <-ctx.Done():
-			return
-		}
-	}
 }

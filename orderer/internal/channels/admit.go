@@ -87,6 +87,8 @@ func (c *Channel) awaitConfigAfter(ctx context.Context, sequence uint64) error {
 		}
 		select {
 		case <-grown:
+		case <-c.Chain.Errored():
+			return c.Fault()
 		case <-c.halted:
 			return errors.New("the channel was halted")
 		case <-ctx.Done():

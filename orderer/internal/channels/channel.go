@@ -6,13 +6,8 @@ import (
 	"fmt"
 	"regexp"
 	"sync"
-	"time"
-
-	"github.com/hyperledger/fabric-lib-go/common/metrics"
-	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 
 	"github.com/rcanopus/rcanopus/chain"
-	"github.com/rcanopus/rcanopus/internal/ledger"
 )
 
 // Status is a channel's state, in the participation API's words.
@@ -40,7 +35,7 @@ type Channel struct {
 	Name   string
 	Status Status
 	// Ledger is nil if it could not be opened; Chain then tells why.
-	Ledger *ledger.Ledger
+	Ledger *Ledger
 	// Chain refuses everything, with the reason, unless Status is Active.
 	Chain chain.Chain
 
@@ -59,8 +54,24 @@ func (c *Channel) Relation() string {
 	return "other"
 }
 
-// HealthCheck returns the reason why the channel cannot order, if there is one.
-func (c *Channel) HealthCheck(context.Context) error { return c.Chain.WaitReady() }
+// HealthCheck says why the channel cannot order, or cannot serve one of its blocks.
+func (c *Channel) HealthCheck(context.Context) error {
+	if err := c.Chain.WaitReady(); err != nil {
+		return err
+	}
+	if damage := c.Ledger.damage.Load(); damage != nil {
+		return damage
+	}
+	return nil
+}
+
+// Fault says why the chain's Errored channel was closed, even if it has recovered since.
+func (c *Channel) Fault() error {
+	if err := c.Chain.WaitReady(); err != nil {
+		return err
+	}
+	return errors.New("the consenter could not commit for a while")
+}
 
 func (c *Channel) halt() {
 	c.haltOnce.Do(func() {
@@ -104,21 +115,4 @@ func Unavailable(err error) error {
 		return err
 	}
 	return fmt.Errorf("%w: %w", chain.ErrUnavailable, err)
-}
-
-// meteredLedger reports what a consenter appends.
-type meteredLedger struct {
-	*ledger.Ledger
-	height     metrics.Gauge
-	commitTime metrics.Histogram
-}
-
-func (l meteredLedger) Append(blocks ...*common.Block) error {
-	began := time.Now()
-	if err := l.Ledger.Append(blocks...); err != nil {
-		return err
-	}
-	l.commitTime.Observe(time.Since(began).Seconds())
-	l.height.Set(float64(l.Height()))
-	return nil
 }

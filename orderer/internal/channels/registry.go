@@ -95,14 +95,16 @@ func ledgerOptions(name string) ledger.Options {
 	return ledger.Options{Logger: flogging.MustGetLogger("orderer.ledger").With("channel", name)}
 }
 
-func (r *Registry) start(name string, blocks *ledger.Ledger) *Channel {
+func (r *Registry) start(name string, stored *ledger.Ledger) *Channel {
+	blocks := &Ledger{Ledger: stored, height: r.metrics.height.With("channel", name), commitTime: r.metrics.commitTime.With("channel", name)}
 	if !r.options.Consenter.IsMember(blocks.Config()) {
+		if err := r.options.Consenter.CheckConfig(nil, blocks.Config()); err != nil {
+			return r.publishStopped(name, blocks, Failed, fmt.Errorf("the consenter cannot run the channel's config: %w", err))
+		}
 		return r.publishStopped(name, blocks, Inactive, errors.New("the channel's config does not list this node; check General.LocalMSPDir and LocalMSPID, or remove the channel"))
 	}
 	r.metrics.report(name, Active, blocks.Height())
-	running, err := r.options.Consenter.HandleChain(meteredLedger{
-		Ledger: blocks, height: r.metrics.height.With("channel", name), commitTime: r.metrics.commitTime.With("channel", name),
-	})
+	running, err := r.options.Consenter.HandleChain(blocks)
 	if err != nil {
 		return r.publishStopped(name, blocks, Failed, fmt.Errorf("the consenter cannot start: %w", err))
 	}
@@ -111,7 +113,7 @@ func (r *Registry) start(name string, blocks *ledger.Ledger) *Channel {
 	return r.publish(&Channel{Name: name, Status: Active, Ledger: blocks, Chain: running})
 }
 
-func (r *Registry) publishStopped(name string, blocks *ledger.Ledger, status Status, reason error) *Channel {
+func (r *Registry) publishStopped(name string, blocks *Ledger, status Status, reason error) *Channel {
 	logger.Errorf("Channel %s does not run: %v", name, reason)
 	var height uint64
 	if blocks != nil {

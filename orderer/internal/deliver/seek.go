@@ -147,11 +147,7 @@ func (s *seek) interrupted() error {
 	case <-s.channel.Halted():
 		return s.refuse(common.Status_SERVICE_UNAVAILABLE, errors.New("it was removed, or the orderer is stopping"))
 	case <-s.errored:
-		reason := s.channel.Chain.WaitReady()
-		if reason == nil {
-			reason = errors.New("the consenter could not commit")
-		}
-		return s.refuse(common.Status_SERVICE_UNAVAILABLE, reason)
+		return s.refuse(common.Status_SERVICE_UNAVAILABLE, s.channel.Fault())
 	default:
 		return nil
 	}

@@ -101,6 +101,10 @@ func (d *document) readKey(section string, name, value *yaml.Node) error {
 		if meant := d.meant(typed); meant != "" {
 			return fmt.Errorf("line %d: there is no setting %.200q; if you mean %s, mend the spelling or the indentation, or else remove it", name.Line, typed, meant)
 		}
+		if strings.HasSuffix(section, ".TLS") {
+			return fmt.Errorf("line %d: there is no setting %.200q, so it would protect nothing; remove it, or use one of Enabled, "+
+				"Certificate, PrivateKey, ClientAuthRequired and ClientRootCAs", name.Line, typed)
+		}
 		d.ignored = append(d.ignored, fmt.Sprintf("%.200q", typed))
 		return nil
 	}

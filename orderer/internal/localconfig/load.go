@@ -25,6 +25,9 @@ const (
 func Find() (string, error) {
 	dirs := []string{".", "/etc/hyperledger/fabric"}
 	if dir := os.Getenv("FABRIC_CFG_PATH"); dir != "" {
+		if info, err := os.Stat(dir); err != nil || !info.IsDir() {
+			return "", fmt.Errorf("variable FABRIC_CFG_PATH: %q is not a folder that this user can open; name the folder that holds orderer.yaml", dir)
+		}
 		dirs = slices.Insert(dirs, 0, dir)
 	}
 	for _, dir := range dirs {
