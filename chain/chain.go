@@ -20,6 +20,12 @@ var (
 	ErrUnavailable = errors.New("this orderer cannot order now")
 	// ErrStaleConfig means that another config transaction was committed first.
 	ErrStaleConfig = errors.New("the channel config changed first")
+	// ErrDropped means that the config in force at its turn did not allow the transaction.
+	ErrDropped = errors.New("the transaction was dropped at commit, because the channel config had changed")
+	// ErrEquivocation means that the ledger holds another payload with the same creator and nonce.
+	ErrEquivocation = errors.New("the ledger holds another transaction with this creator and nonce; make a new one with a fresh nonce")
+	// ErrNotConsenter means that the channel's config does not list this node.
+	ErrNotConsenter = errors.New("this orderer is no consenter of the channel; send to one that is")
 )
 
 // Host is what the orderer process lends to its consenter.
@@ -64,6 +70,11 @@ type Transaction struct {
 	Envelope []byte
 	// ConfigSequence names the config that it was checked under.
 	ConfigSequence uint64
+	// Stream is the key of the first transaction that its Broadcast stream sent
+	// on the channel. Zero means that it stands alone.
+	Stream Key
+	// AwaitCommit makes its receipt wait for the block, and so give ErrDropped or ErrEquivocation.
+	AwaitCommit bool
 }
 
 // Receipt is the pending answer for one transaction.
@@ -109,6 +120,8 @@ type Ledger interface {
 	Append(blocks ...*common.Block) error
 	// Find returns the first place where the ledger holds an envelope with key.
 	Find(key Key) (location Location, found bool, err error)
+	// Grown returns a channel that the next Append closes.
+	Grown() <-chan struct{}
 	// Config is the config in force after the last block.
 	Config() *channelconfig.Config
 }
