@@ -133,7 +133,7 @@ func readUnits(dir string, config *mspproto.FabricMSPConfig) error {
 	}
 	var file unitsFile
 	if err := yaml.Unmarshal(text, &file); err != nil {
-		return fmt.Errorf("%q is not an MSP's config.yaml: %w", path, err)
+		return fmt.Errorf("%q is not an MSP's config.yaml: %w; %s", path, err, textfile.YAMLAdvice(text))
 	}
 	var faults []error
 	read := func(entry *unitEntry) *mspproto.FabricOUIdentifier {

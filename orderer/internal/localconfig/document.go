@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/rcanopus/rcanopus/internal/textfile"
 )
 
 // maxKeys bounds a file's keys, counted again at each use of an alias.
@@ -38,10 +40,12 @@ func parse(text []byte, settings map[string]setter) (*document, error) {
 	for seen := false; ; {
 		var root yaml.Node
 		switch err := decoder.Decode(&root); {
+		case errors.Is(err, io.EOF) && !seen:
+			return nil, errors.New(`the file is empty; restore it or, if variables give every setting, write the line "General:"`)
 		case errors.Is(err, io.EOF):
 			return d, nil
 		case err != nil:
-			return nil, fmt.Errorf("%s; check the quotes and the indentation there, and indent with spaces", strings.TrimPrefix(err.Error(), "yaml: "))
+			return nil, fmt.Errorf("%s; %s", strings.TrimPrefix(err.Error(), "yaml: "), textfile.YAMLAdvice(text))
 		case len(root.Content) == 0 || isEmpty(root.Content[0]):
 			continue
 		case seen:
@@ -60,7 +64,7 @@ func (d *document) readSection(section string, node *yaml.Node, taken map[string
 		return nil
 	}
 	if node.Kind != yaml.MappingNode {
-		return fmt.Errorf("line %d: %s must hold lines of the form \"Key: value\"", node.Line, describe(section))
+		return fmt.Errorf("line %d: %s must hold lines of the form \"Key: value\", with a plain space after the colon", node.Line, describe(section))
 	}
 	var merged []*yaml.Node
 	own := map[string]int{}
@@ -98,6 +102,9 @@ func (d *document) readKey(section string, name, value *yaml.Node) error {
 	typed := strings.TrimPrefix(section+"."+strings.TrimSpace(name.Value), ".")
 	i := slices.IndexFunc(d.known, func(key string) bool { return strings.EqualFold(key, typed) })
 	if i < 0 {
+		if strings.ContainsAny(typed, ": ") {
+			return fmt.Errorf("line %d: %.200q is not a key; put a plain space after the colon that ends a key", name.Line, typed)
+		}
 		if meant := d.meant(typed); meant != "" {
 			return fmt.Errorf("line %d: there is no setting %.200q; if you mean %s, mend the spelling or the indentation, or else remove it", name.Line, typed, meant)
 		}

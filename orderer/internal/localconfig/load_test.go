@@ -67,7 +67,7 @@ func TestEveryKeyOfFabric(t *testing.T) {
 }
 
 func TestSampleShowsTheDefaults(t *testing.T) {
-	got, want := load(t, string(read(t, sample))), load(t, "")
+	got, want := load(t, string(read(t, sample))), load(t, "General:")
 	want.General.TLS = TLS{Enabled: true, Certificate: "/node/tls/server.crt", PrivateKey: "/node/tls/server.key"}
 	want.Admin = HTTP{"127.0.0.1:9443", TLS{ClientAuthRequired: true}}
 	want.Operations.ListenAddress, want.Metrics.Provider = "127.0.0.1:8443", "prometheus"
@@ -102,7 +102,7 @@ func TestVariablesBeatTheFile(t *testing.T) {
 		t.Fatalf("ignored %q", got.Ignored)
 	}
 	t.Setenv("ORDERER_GENERAL_LISTENPORT", "many")
-	_, err := fromText("orderer.yaml", nil)
+	_, err := fromText("orderer.yaml", []byte("General:"))
 	msptest.WantError(t, err, `variable ORDERER_GENERAL_LISTENPORT: General.ListenPort: "many"`)
 }
 
@@ -119,7 +119,7 @@ func TestWaysToWriteTheSame(t *testing.T) {
 		`{"General": {"ListenPort": "8050", "TLS": {"Enabled": "yes"}}}`,
 		"General.ListenPort: 8050\nGeneral.TLS.Enabled: On",
 		"x-base: &base {ListenPort: 1, TLS: {Enabled: true}}\nGeneral: {<<: *base, ListenPort: 8050}",
-		plain + "  LocalMSPID:\n  MaxRecvMsgSize: 100 MiB\n  ConnectionTimeout: 0\nMetrics:\n",
+		plain + "  LocalMSPID:\n  MaxRecvMsgSize: 100\u00A0MiB\n  ConnectionTimeout: 0\nMetrics:\n",
 	} {
 		msptest.WantError(t, os.WriteFile(path, []byte(text), 0o600), "")
 		got, err := Load(path)
@@ -133,7 +133,9 @@ func TestWaysToWriteTheSame(t *testing.T) {
 }
 
 var mistakes = map[string]string{
-	"General:\n\tListenPort: 1":   "line 2: found character that cannot start any token; check",
+	"General:\n\tListenPort: 1":   "line 2 is indented with a tab",
+	"# nothing\n":                 "the file is empty",
+	"General: {ListenPort:7050}":  "put a plain space after the colon",
 	"- General":                   "line 1: the file must hold lines",
 	"General: 7":                  "line 1: section General must hold lines",
 	"General:\n  ListenPort:7050": "line 2: section General must hold lines",

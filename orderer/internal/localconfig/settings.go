@@ -146,7 +146,7 @@ func number(field *int, limit int) setter {
 	})
 }
 
-var sizeForm = regexp.MustCompile(`^(?i)([0-9]{1,10})\s*(?:([kmg])i?)?b?$`)
+var sizeForm = regexp.MustCompile(`^(?i)([0-9]{1,10})[\s\pZ]*(?:([kmg])i?)?b?$`)
 
 func size(field *int) setter {
 	return scalar(func(value string) error {
