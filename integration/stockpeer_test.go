@@ -112,7 +112,7 @@ func (p *stockPeer) command(as devnet.Identity, args ...string) *exec.Cmd {
 	command := exec.CommandContext(p.ctx, p.binary, args...)
 	command.Dir = p.dir
 	command.Env = []string{
-		"PATH=" + os.Getenv("PATH"), "FABRIC_CFG_PATH=" + p.dir,
+		"PATH=" + os.Getenv("PATH"), "FABRIC_CFG_PATH=" + p.dir, "FABRIC_LOGGING_SPEC=info:grpc=error",
 		"CORE_PEER_LOCALMSPID=" + as.MSPID, "CORE_PEER_MSPCONFIGPATH=" + p.Path(as.MSP),
 	}
 	return command

@@ -21,6 +21,8 @@ const (
 	// endorsed Fabric transaction.
 	TransactionBytes = 3584
 	defaultWindow    = 64
+	// A peer's event stream ends at a block whose endorser transaction does not parse.
+	transactionType = common.HeaderType_MESSAGE
 )
 
 // streamID opens the data of each transaction, followed by its number in the stream.
@@ -91,7 +93,7 @@ type sender struct {
 
 func (s *sender) run(ctx context.Context) error {
 	client := s.Conns[0].client
-	empty, err := envelope.New(client.signer, common.HeaderType_ENDORSER_TRANSACTION, client.channel, nil)
+	empty, err := envelope.New(client.signer, transactionType, client.channel, nil)
 	if err != nil {
 		return err
 	}
@@ -182,7 +184,7 @@ func (s *sender) more() bool {
 
 func (s *sender) next(client *Client) (*common.Envelope, error) {
 	binary.BigEndian.PutUint64(s.data[len(s.id):], uint64(s.made))
-	transaction, err := envelope.New(client.signer, common.HeaderType_ENDORSER_TRANSACTION, client.channel, s.data)
+	transaction, err := envelope.New(client.signer, transactionType, client.channel, s.data)
 	if err != nil {
 		return nil, err
 	}
