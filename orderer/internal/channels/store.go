@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/rcanopus/rcanopus/internal/datadir"
 	"github.com/rcanopus/rcanopus/internal/vfs"
 )
 
@@ -27,6 +28,7 @@ const (
 //	ledgers/CHANNEL/
 //	pending/CHANNEL/{join,remove}
 //	consensus/
+//	migrations/CHANNEL/ (see package datadir)
 type Store struct {
 	disk           vfs.FS
 	location, root string
@@ -34,8 +36,13 @@ type Store struct {
 }
 
 // OpenStore makes or opens the data folder under location, and locks it.
+// It refuses a location with a stock ledger that was not migrated.
 func OpenStore(disk vfs.FS, location string) (*Store, error) {
-	s := &Store{disk: disk, location: location, root: filepath.Join(location, "rcanopus")}
+	layout := datadir.Dir{Disk: disk, Location: location}
+	if err := layout.CheckStock(); err != nil {
+		return nil, err
+	}
+	s := &Store{disk: disk, location: location, root: layout.Root()}
 	if err := disk.MkdirAll(s.root); err != nil {
 		return nil, fmt.Errorf("%w; name a folder that this user can write to", err)
 	}
