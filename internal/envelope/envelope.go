@@ -19,6 +19,12 @@ const nonceBytes = 24
 // New wraps data in a signed envelope with a fresh nonce, the transaction ID
 // that Fabric derives from it, and the current time.
 func New(signer chain.Signer, headerType common.HeaderType, channelID string, data []byte) (*common.Envelope, error) {
+	return NewBound(signer, headerType, channelID, data, nil)
+}
+
+// NewBound is New with the SHA-256 hash of the sender's TLS certificate, which
+// Deliver demands under mutual TLS.
+func NewBound(signer chain.Signer, headerType common.HeaderType, channelID string, data, tlsCertHash []byte) (*common.Envelope, error) {
 	nonce := make([]byte, nonceBytes)
 	if _, err := rand.Read(nonce); err != nil {
 		return nil, fmt.Errorf("drawing a nonce: %w", err)
@@ -29,10 +35,11 @@ func New(signer chain.Signer, headerType common.HeaderType, channelID string, da
 		return nil, fmt.Errorf("encoding the signature header: %w", err)
 	}
 	channelHeader, err := proto.Marshal(&common.ChannelHeader{
-		Type:      int32(headerType),
-		ChannelId: channelID,
-		TxId:      transactionID(nonce, creator),
-		Timestamp: timestamppb.Now(),
+		Type:        int32(headerType),
+		ChannelId:   channelID,
+		TxId:        transactionID(nonce, creator),
+		Timestamp:   timestamppb.Now(),
+		TlsCertHash: tlsCertHash,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("encoding the header for channel %q: %w", channelID, err)
