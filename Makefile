@@ -41,7 +41,9 @@ race: ## Run the concurrent packages and RACE_SEEDS simulations under the race d
 
 proto: ## Generate Go from the .proto files; needs protoc
 	GOBIN='$(CURDIR)/$(TOOLS)' $(GO) install google.golang.org/protobuf/cmd/protoc-gen-go
-	protoc --plugin='$(TOOLS)/protoc-gen-go' --go_out=. --go_opt=paths=source_relative $$(git ls-files -co --exclude-standard '*.proto')
+	GOBIN='$(CURDIR)/$(TOOLS)' $(GO) install google.golang.org/grpc/cmd/protoc-gen-go-grpc@v1.5.1
+	protoc --plugin='$(TOOLS)/protoc-gen-go' --go_out=. --go_opt=paths=source_relative \
+		--plugin='$(TOOLS)/protoc-gen-go-grpc' --go-grpc_out=. --go-grpc_opt=paths=source_relative $$(git ls-files -co --exclude-standard '*.proto')
 
 fuzz: ## Run every fuzz target for FUZZTIME
 	GO='$(GO)' scripts/fuzz.sh $(FUZZTIME)

@@ -86,3 +86,10 @@ Operations:
 Metrics:
   # prometheus, statsd or disabled, which is the default.
   Provider: prometheus
+
+Consensus:
+  # When Broadcast answers SUCCESS. held: once f+1 superleaves of this node's group
+  # have the transaction on disk. committed: once it is in a block.
+  Ack: held
+  # Calls per second that one client may make for proofs, barriers and membership.
+  QueryRate: 2000

@@ -26,6 +26,21 @@ func (c *Config) Policy(path string) msp.Policy {
 	return missingPolicy(path)
 }
 
+// CheckReader tells whether a signer may read the channel. In maintenance mode only orderer organisations may.
+func (c *Config) CheckReader(signed msp.SignedData) error {
+	path := channelPath + "/Readers"
+	if c.Maintenance() {
+		path = ordererPath + "/Readers"
+	}
+	if err := c.Policy(path).Evaluate(signed); err != nil {
+		return fmt.Errorf("policy %s: %w", path, err)
+	}
+	return nil
+}
+
+// VerifySignature tells whether a member of one of the channel's organisations made a signature.
+func (c *Config) VerifySignature(signed msp.SignedData) error { return c.members.Verify(signed) }
+
 type missingPolicy string
 
 func (p missingPolicy) Evaluate(...msp.SignedData) error {

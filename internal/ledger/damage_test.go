@@ -211,7 +211,8 @@ func TestHoleInTheIndexIsFilled(t *testing.T) {
 	x := l.index.Load()
 	var hole leveldb.Batch
 	hole.Put(numberKey(headPrefix, early.height), early.encode())
-	hole.Delete(transactionKey(chain.KeyOf(blocks[12].Data.Data[0])))
+	lost := nameOf(keyPrefix, chain.KeyOf(blocks[12].Data.Data[0]))
+	hole.Delete(lost[:])
 	check(t, errors.Join(x.awaitMove(), x.store.db.Write(&hole, nil), l.Close()))
 	reopenAndExpect(t, disk, blocks, 40)
 	l = must(Open(disk, dir, small()))

@@ -18,13 +18,13 @@ var errIndexClosed = errors.New("the index is closed")
 type batch struct {
 	first      uint64
 	positions  []position
-	keys       map[chain.Key]chain.Location
+	keys       map[name]chain.Location
 	blockBytes int
 	head       head
 }
 
 func newBatch(first uint64) *batch {
-	return &batch{first: first, keys: map[chain.Key]chain.Location{}}
+	return &batch{first: first, keys: map[name]chain.Location{}}
 }
 
 // index finds blocks and keys. The newest are in memory, and move to the store
@@ -77,9 +77,9 @@ func (x *index) add(entries []entry, after head) {
 	b := x.newest
 	for _, e := range entries {
 		number := b.first + uint64(len(b.positions))
-		for i, key := range e.keys {
-			if _, earlier := b.keys[key]; !earlier {
-				b.keys[key] = chain.Location{Block: number, Index: i}
+		for _, key := range e.keys {
+			if _, earlier := b.keys[key.name]; !earlier {
+				b.keys[key.name] = chain.Location{Block: number, Index: key.index}
 			}
 		}
 		b.positions = append(b.positions, e.at)
@@ -163,7 +163,7 @@ func (x *index) close() {
 }
 
 // find asks the oldest part first, since a batch may repeat a key from before it.
-func (x *index) find(key chain.Key) (chain.Location, bool, error) {
+func (x *index) find(key name) (chain.Location, bool, error) {
 	x.mu.RLock()
 	defer x.mu.RUnlock()
 	if x.closed {

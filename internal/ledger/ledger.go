@@ -1,4 +1,4 @@
-// Package ledger stores one channel's blocks, and finds them by number and by transaction key.
+// Package ledger stores one channel's blocks, and finds them by number, transaction key and TxID.
 //
 // The blocks are in segments, named after their first block. Numbers are big
 // endian, and checksums are CRC-32C:
@@ -105,6 +105,15 @@ func (l *Ledger) RawBlock(number uint64) ([]byte, error) {
 
 // Find returns the first place where the ledger holds an envelope with key.
 func (l *Ledger) Find(key chain.Key) (location chain.Location, found bool, err error) {
+	return l.find(nameOf(keyPrefix, key))
+}
+
+// FindID is Find by the ID that chain.TxIDOf computes.
+func (l *Ledger) FindID(id chain.TxID) (location chain.Location, found bool, err error) {
+	return l.find(nameOf(idPrefix, id))
+}
+
+func (l *Ledger) find(key name) (location chain.Location, found bool, err error) {
 	err = l.lookUp(func(x *index) (err error) {
 		location, found, err = x.find(key)
 		return err

@@ -30,7 +30,7 @@ type Options struct {
 	ParseConfig func(*common.Block) (*channelconfig.Config, error)
 	// SegmentBytes is the size past which a new block file is started; 256 MiB if zero.
 	SegmentBytes int64
-	// IndexBatchKeys is how many keys gather in memory before they go to disk; 16,384 if zero.
+	// IndexBatchKeys is how many keys and TxIDs gather in memory before they go to disk; 16,384 if zero.
 	IndexBatchKeys int
 }
 

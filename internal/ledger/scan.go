@@ -25,7 +25,13 @@ var emptyHead = head{end: position{offset: segmentHeaderBytes}}
 type entry struct {
 	at   position
 	size int
-	keys []chain.Key
+	keys []envelopeName
+}
+
+// envelopeName is one name of the envelope at an index of its block.
+type envelopeName struct {
+	name  name
+	index int
 }
 
 func (h *head) isContinuedBy(header *common.BlockHeader) bool {
@@ -35,9 +41,12 @@ func (h *head) isContinuedBy(header *common.BlockHeader) bool {
 // advance moves the head past a block whose marshalled form has size bytes.
 func (h *head) advance(block *common.Block, size int) entry {
 	envelopes := block.GetData().GetData()
-	e := entry{at: h.end, size: size, keys: make([]chain.Key, len(envelopes))}
+	e := entry{at: h.end, size: size, keys: make([]envelopeName, 0, 2*len(envelopes))}
 	for i, envelope := range envelopes {
-		e.keys[i] = chain.KeyOf(envelope)
+		e.keys = append(e.keys, envelopeName{nameOf(keyPrefix, chain.KeyOf(envelope)), i})
+		if id, has := chain.TxIDOf(envelope); has {
+			e.keys = append(e.keys, envelopeName{nameOf(idPrefix, id), i})
+		}
 	}
 	if chain.IsConfigBlock(block) {
 		h.lastConfig = h.height

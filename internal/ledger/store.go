@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -27,9 +28,22 @@ import (
 const (
 	blockPrefix  = 'b' // block number -> position
 	headPrefix   = 'h' // height -> head
+	idPrefix     = 'i' // chain.TxID -> chain.Location
 	keyPrefix    = 'k' // chain.Key -> chain.Location
-	originPrefix = 'o' // nothing -> format version and ledger ID
+	originPrefix = 'o' // nothing -> format version, ledger ID and storeVersion
 )
+
+// storeVersion names the set of prefixes. A store with another is made again.
+const storeVersion = 2
+
+// name is what an envelope is found by: a prefix and a hash.
+type name [1 + sha256.Size]byte
+
+func nameOf(prefix byte, hash [sha256.Size]byte) name {
+	n := name{prefix}
+	copy(n[1:], hash[:])
+	return n
+}
 
 const storeName = "lookup"
 
@@ -97,7 +111,7 @@ func numberKey(prefix byte, number uint64) []byte {
 	return binary.BigEndian.AppendUint64([]byte{prefix}, number)
 }
 
-func transactionKey(key chain.Key) []byte { return append([]byte{keyPrefix}, key[:]...) }
+func (s *store) origin() []byte { return append(segmentHeader(s.id), storeVersion) }
 
 func appendPair(raw []byte, first, second uint64) []byte {
 	return binary.AppendUvarint(binary.AppendUvarint(raw, first), second)
@@ -154,7 +168,7 @@ func (s *store) heads() (lowest head, keys [][]byte, err error) {
 		return lowest, nil, nil
 	case err != nil && !errors.Is(err, leveldb.ErrNotFound):
 		return head{}, nil, err
-	case len(keys) == 0 || !bytes.Equal(origin, segmentHeader(s.id)):
+	case len(keys) == 0 || !bytes.Equal(origin, s.origin()):
 		return head{}, nil, errIndexDamaged
 	}
 	return lowest, keys, nil
@@ -164,7 +178,7 @@ func (s *store) heads() (lowest head, keys [][]byte, err error) {
 func (s *store) write(b *batch, replaced [][]byte) error {
 	var writes leveldb.Batch
 	if b.first == 0 {
-		writes.Put([]byte{originPrefix}, segmentHeader(s.id))
+		writes.Put([]byte{originPrefix}, s.origin())
 	}
 	var value []byte
 	for i, at := range b.positions {
@@ -172,15 +186,14 @@ func (s *store) write(b *batch, replaced [][]byte) error {
 		writes.Put(numberKey(blockPrefix, b.first+uint64(i)), value)
 	}
 	// In order, so that neighbours share their reads.
-	for _, key := range slices.SortedFunc(maps.Keys(b.keys), func(a, b chain.Key) int { return bytes.Compare(a[:], b[:]) }) {
-		name := transactionKey(key)
-		earlier, err := s.db.Has(name, nil)
+	for _, key := range slices.SortedFunc(maps.Keys(b.keys), func(a, b name) int { return bytes.Compare(a[:], b[:]) }) {
+		earlier, err := s.db.Has(key[:], nil)
 		if err != nil {
 			return err
 		}
 		if location := b.keys[key]; !earlier {
 			value = appendPair(value[:0], location.Block, uint64(location.Index))
-			writes.Put(name, value)
+			writes.Put(key[:], value)
 		}
 	}
 	for _, key := range replaced {
@@ -205,8 +218,8 @@ func (s *store) getPair(key []byte) (first uint64, second int64, found bool, err
 	return first, second, true, nil
 }
 
-func (s *store) find(key chain.Key) (chain.Location, bool, error) {
-	block, index, found, err := s.getPair(transactionKey(key))
+func (s *store) find(key name) (chain.Location, bool, error) {
+	block, index, found, err := s.getPair(key[:])
 	return chain.Location{Block: block, Index: int(index)}, found, err
 }
 

@@ -17,6 +17,14 @@ func Root(items [][]byte) Hash {
 	if len(items) == 0 {
 		return sha256.Sum256(nil)
 	}
+	level := leaves(items)
+	for len(level) > 1 {
+		level = parents(level)
+	}
+	return level[0]
+}
+
+func leaves(items [][]byte) []Hash {
 	level := make([]Hash, len(items))
 	hasher := sha256.New()
 	prefix := []byte{leafPrefix}
@@ -26,10 +34,7 @@ func Root(items [][]byte) Hash {
 		hasher.Write(item)
 		hasher.Sum(level[i][:0])
 	}
-	for len(level) > 1 {
-		level = parents(level)
-	}
-	return level[0]
+	return level
 }
 
 // parents overwrites level with the level above it. An odd last node moves up unchanged.

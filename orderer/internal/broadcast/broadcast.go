@@ -42,6 +42,8 @@ type Options struct {
 	Rate int
 	// InactivityTimeout is when a silent client loses its share of Rate.
 	InactivityTimeout time.Duration
+	// AwaitCommit holds each answer back until the transaction is in a block.
+	AwaitCommit bool
 }
 
 // Handler serves all Broadcast streams of a process.
@@ -122,20 +124,46 @@ func (h *Handler) check(r *request) (err error) {
 }
 
 // admit hands a checked request to its chain.
-func (h *Handler) admit(ctx context.Context, r *request) (err error) {
+func (s *stream) admit(ctx context.Context, r *request) (err error) {
 	// The verdict, good or bad, is void if the config has moved on since.
 	if r.config != nil && r.config != r.channel.Ledger.Config() {
-		r.refusal = guarded(func() error { return h.check(r) })
+		r.refusal = guarded(func() error { return s.check(r) })
 	}
 	if r.refusal != nil {
 		return r.refusal
 	}
 	r.admittedAt = time.Now()
 	if r.isUpdate() {
-		return guarded(func() error { return h.options.Channels.Update(ctx, r.channel, &r.envelope) })
+		return guarded(func() error { return s.options.Channels.Update(ctx, r.channel, &r.envelope) })
 	}
 	if err = r.channel.Chain.WaitReady(); err == nil {
-		r.receipt, err = r.channel.Chain.Order(ctx, chain.Transaction{Envelope: r.envelope.Raw, ConfigSequence: r.config.Sequence()})
+		r.receipt, err = r.channel.Chain.Order(ctx, chain.Transaction{
+			Envelope: r.envelope.Raw, ConfigSequence: r.config.Sequence(), Stream: s.keyOn(r), AwaitCommit: s.options.AwaitCommit,
+		})
+	}
+	return s.explain(r, err)
+}
+
+// keyOn returns the key of the stream's first transaction on a request's channel.
+func (s *stream) keyOn(r *request) chain.Key {
+	key, known := s.firstKeys[r.channel.Name]
+	if !known {
+		key = chain.KeyOf(r.envelope.Raw)
+		s.firstKeys[r.channel.Name] = key
+	}
+	return key
+}
+
+// explain turns what a chain says of a transaction into the refusal that its client gets.
+func (h *Handler) explain(r *request, err error) error {
+	if errors.Is(err, chain.ErrEquivocation) {
+		return chain.ErrEquivocation
+	}
+	if errors.Is(err, chain.ErrDropped) {
+		if cause := guarded(func() error { return h.check(r) }); cause != nil {
+			return fmt.Errorf("%w: %w", chain.ErrDropped, cause)
+		}
+		err = fmt.Errorf("%w; the config in force now allows it, so send it again", chain.ErrDropped)
 	}
 	return channels.Unavailable(err)
 }

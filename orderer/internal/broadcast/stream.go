@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc/status"
 
-	"github.com/rcanopus/rcanopus/orderer/internal/channels"
+	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/orderer/internal/message"
 )
 
@@ -28,13 +28,18 @@ type stream struct {
 	client         message.Client
 	window         *semaphore.Weighted
 	read, admitted *queue
+	// firstKeys is by channel name, and belongs to admitAll.
+	firstKeys map[string]chain.Key
 }
 
 // Broadcast serves one stream.
 func (h *Handler) Broadcast(rpc orderer.AtomicBroadcast_BroadcastServer) error {
 	ctx, cancel := context.WithCancel(rpc.Context())
 	defer cancel()
-	s := &stream{Handler: h, rpc: rpc, client: message.ClientOf(ctx), window: semaphore.NewWeighted(windowBytes), read: newQueue(), admitted: newQueue()}
+	s := &stream{
+		Handler: h, rpc: rpc, client: message.ClientOf(ctx), window: semaphore.NewWeighted(windowBytes),
+		read: newQueue(), admitted: newQueue(), firstKeys: map[string]chain.Key{},
+	}
 	go func() { s.read.push(&request{end: s.readAll(ctx)}) }()
 	go s.admitAll(ctx)
 	return s.answerAll(ctx)
@@ -92,7 +97,7 @@ func (s *stream) answerAll(ctx context.Context) error {
 		}
 		refusal := r.refusal
 		if refusal == nil && r.receipt != nil {
-			refusal = channels.Unavailable(r.receipt.Wait(ctx))
+			refusal = s.explain(r, r.receipt.Wait(ctx))
 		}
 		if ctx.Err() != nil {
 			break

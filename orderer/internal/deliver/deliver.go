@@ -3,8 +3,6 @@
 package deliver
 
 import (
-	"bytes"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
@@ -92,7 +90,7 @@ func (h *Handler) serve(rpc orderer.AtomicBroadcast_DeliverServer, client messag
 		s.creator, err = s.envelope.Creator()
 	}
 	if err == nil {
-		err = h.checkFreshAndBound(s.envelope.Header, client)
+		err = client.CheckFreshAndBound(s.envelope.Header, h.options.TimeWindow)
 	}
 	if err != nil {
 		return refusal{common.Status_BAD_REQUEST, err}
@@ -105,21 +103,4 @@ func (h *Handler) serve(rpc orderer.AtomicBroadcast_DeliverServer, client messag
 	err = s.run()
 	h.metrics.completed.With(labels(name, "success", strconv.FormatBool(err == nil))...).Add(1)
 	return err
-}
-
-// checkFreshAndBound keeps a seek from being replayed later, or over another's connection.
-func (h *Handler) checkFreshAndBound(header *common.ChannelHeader, client message.Client) error {
-	if header.Timestamp == nil {
-		return errors.New("the channel header has no timestamp")
-	}
-	if made := header.Timestamp.AsTime(); time.Since(made).Abs() > h.options.TimeWindow {
-		return fmt.Errorf("the timestamp %s is over %s from this orderer's clock; set both clocks", made.Format(time.RFC3339), h.options.TimeWindow)
-	}
-	if client.Certificate == nil {
-		return nil
-	}
-	if hash := sha256.Sum256(client.Certificate.Raw); !bytes.Equal(hash[:], header.TlsCertHash) {
-		return errors.New("tls_cert_hash in the channel header is not the SHA-256 of the client's TLS certificate")
-	}
-	return nil
 }

@@ -73,12 +73,8 @@ func (s *seek) refuse(status common.Status, reason error) error {
 func (s *seek) authorise() error {
 	config := s.channel.Ledger.Config()
 	if config != s.authorisedBy {
-		path := "/Channel/Readers"
-		if config.Maintenance() {
-			path = "/Channel/Orderer/Readers"
-		}
-		if err := config.Policy(path).Evaluate(msp.SignedData{Identity: s.creator, Message: s.envelope.Payload, Signature: s.envelope.Signature}); err != nil {
-			return s.refuse(common.Status_FORBIDDEN, fmt.Errorf("policy %s: %w", path, err))
+		if err := config.CheckReader(msp.SignedData{Identity: s.creator, Message: s.envelope.Payload, Signature: s.envelope.Signature}); err != nil {
+			return s.refuse(common.Status_FORBIDDEN, err)
 		}
 		s.authorisedBy = config
 	}

@@ -21,6 +21,7 @@ type Config struct {
 	Operations     HTTP
 	Admin          HTTP
 	Metrics        Metrics
+	Consensus      Consensus
 	// MaxRequestBodySize bounds an upload to the participation API.
 	MaxRequestBodySize int
 
@@ -105,6 +106,20 @@ type PKCS11 struct {
 	KeyIDs map[string]string
 }
 
+// The values of Consensus.Ack.
+const (
+	AckHeld      = "held"
+	AckCommitted = "committed"
+)
+
+// Consensus is the section that Fabric leaves to the consenter.
+type Consensus struct {
+	// Ack says when Broadcast answers: once a group holds the transaction, or once it is in a block.
+	Ack string
+	// QueryRate is the calls per second that one caller may make to the Guarantees service.
+	QueryRate int
+}
+
 // HTTP is the admin or the operations listener.
 type HTTP struct {
 	ListenAddress string
@@ -150,6 +165,7 @@ func defaults() *Config {
 		Operations:         HTTP{ListenAddress: "127.0.0.1:0"},
 		Admin:              HTTP{ListenAddress: "127.0.0.1:0"},
 		Metrics:            Metrics{Provider: "disabled", Statsd: Statsd{Network: "udp", Address: "127.0.0.1:8125", WriteInterval: 30 * time.Second}},
+		Consensus:          Consensus{Ack: AckHeld, QueryRate: 2000},
 		MaxRequestBodySize: 1 << 20,
 		origins:            map[string]string{},
 	}

@@ -59,6 +59,7 @@ func TestEveryKeyOfFabric(t *testing.T) {
 		Operations:         HTTP{"127.0.0.1:8444", TLS{true, "o.crt", "o.key", false, []string{"oc.crt"}, 0}},
 		Admin:              HTTP{"127.0.0.1:9444", TLS{true, "a.crt", "a.key", true, []string{"ac.crt"}, 0}},
 		Metrics:            Metrics{"statsd", Statsd{"tcp", "127.0.0.1:8126", "node", 10 * time.Second}},
+		Consensus:          Consensus{AckCommitted, 70},
 		MaxRequestBodySize: 3 << 20,
 	})
 	if want := slices.Sorted(slices.Values(meaningless)); !slices.Equal(got.Ignored, want) {

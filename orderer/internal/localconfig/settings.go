@@ -62,6 +62,8 @@ func (c *Config) settings() map[string]setter {
 		"Metrics.Statsd.Address":                         address(&c.Metrics.Statsd.Address),
 		"Metrics.Statsd.WriteInterval":                   duration(&c.Metrics.Statsd.WriteInterval),
 		"Metrics.Statsd.Prefix":                          text(&c.Metrics.Statsd.Prefix),
+		"Consensus.Ack":                                  choice(&c.Consensus.Ack, AckHeld, AckCommitted),
+		"Consensus.QueryRate":                            number(&c.Consensus.QueryRate, math.MaxInt32),
 		"ChannelParticipation.MaxRequestBodySize":        size(&c.MaxRequestBodySize),
 	}
 	for section, tls := range c.tlsSections() {
@@ -88,7 +90,7 @@ var meaningless = []string{
 	"General.Backoff", "General.GenesisMethod", "General.GenesisFile", "General.BootstrapFile",
 	"General.BCCSP.SW.Hash", "General.BCCSP.SW.Security",
 	"General.BCCSP.PKCS11.FileKeyStore", "General.BCCSP.PKCS11.SoftwareVerify", "General.BCCSP.PKCS11.Immutable",
-	"FileLedger.Prefix", "ChannelParticipation.Enabled", "Debug", "Consensus", "Kafka",
+	"FileLedger.Prefix", "ChannelParticipation.Enabled", "Debug", "Consensus.WALDir", "Consensus.SnapDir", "Kafka",
 }
 
 func scalar(set func(string) error) setter {

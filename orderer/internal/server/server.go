@@ -20,11 +20,13 @@ import (
 	"google.golang.org/grpc/health/grpc_health_v1"
 
 	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/client/clientpb"
 	"github.com/rcanopus/rcanopus/internal/vfs"
 	"github.com/rcanopus/rcanopus/orderer/internal/broadcast"
 	"github.com/rcanopus/rcanopus/orderer/internal/channels"
 	"github.com/rcanopus/rcanopus/orderer/internal/credentials"
 	"github.com/rcanopus/rcanopus/orderer/internal/deliver"
+	"github.com/rcanopus/rcanopus/orderer/internal/guarantees"
 	"github.com/rcanopus/rcanopus/orderer/internal/localconfig"
 	"github.com/rcanopus/rcanopus/orderer/internal/operations"
 	"github.com/rcanopus/rcanopus/orderer/internal/participation"
@@ -176,12 +178,16 @@ func (s *server) registerServices(ctx context.Context) {
 		broadcast.New(ctx, broadcast.Options{
 			Channels: s.registry, Metrics: s.metrics, MaxMessageBytes: general.MaxRecvMsgSize,
 			Rate: general.Throttling.Rate, InactivityTimeout: general.Throttling.InactivityTimeout,
+			AwaitCommit: s.config.Consensus.Ack == localconfig.AckCommitted,
 		}),
 		deliver.New(deliver.Options{
 			Channels: s.registry, Metrics: s.metrics, MaxReceiveBytes: general.MaxRecvMsgSize, MaxSendBytes: general.MaxSendMsgSize,
 			TimeWindow: general.Authentication.TimeWindow,
 		}),
 	})
+	clientpb.RegisterGuaranteesServer(s.general, guarantees.New(guarantees.Options{
+		Channels: s.registry, Authentication: general.Authentication, MaxSendBytes: general.MaxSendMsgSize, Rate: s.config.Consensus.QueryRate,
+	}))
 	serving := health.NewServer()
 	serving.SetServingStatus(orderer.AtomicBroadcast_ServiceDesc.ServiceName, grpc_health_v1.HealthCheckResponse_SERVING)
 	grpc_health_v1.RegisterHealthServer(s.general, serving)

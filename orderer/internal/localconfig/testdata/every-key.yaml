@@ -63,4 +63,4 @@ Admin:
   ListenAddress: 127.0.0.1:9444
   TLS: {Enabled: true, Certificate: a.crt, PrivateKey: a.key, RootCAs: [r.crt], ClientAuthRequired: true, ClientRootCAs: [ac.crt]}
 ChannelParticipation: {Enabled: true, MaxRequestBodySize: 3 MB}
-Consensus: {WALDir: wal, SnapDir: snap}
+Consensus: {WALDir: wal, SnapDir: snap, Ack: Committed, QueryRate: 70}
