@@ -52,13 +52,19 @@ func program(tb testing.TB, name string) string {
 // stock returns the path of one of Fabric's programs.
 func stock(tb testing.TB, name string) string {
 	tb.Helper()
-	dir := os.Getenv("FABRIC_BIN")
+	return stockFrom(tb, "FABRIC_BIN", name)
+}
+
+// stockFrom looks in the folder that a variable names.
+func stockFrom(tb testing.TB, variable, name string) string {
+	tb.Helper()
+	dir := os.Getenv(variable)
 	if dir == "" {
-		tb.Skip("set FABRIC_BIN to the folder of stock Fabric's binaries to run this test")
+		tb.Skipf("set %s to the folder of stock Fabric's binaries to run this test", variable)
 	}
 	path, err := exec.LookPath(filepath.Join(dir, name))
 	if err != nil || !filepath.IsAbs(path) {
-		tb.Fatalf("FABRIC_BIN must be the absolute path of a folder that holds %s: %q (%v)", name, dir, err)
+		tb.Fatalf("%s must be the absolute path of a folder that holds %s: %q (%v)", variable, name, dir, err)
 	}
 	return path
 }

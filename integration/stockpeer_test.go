@@ -46,10 +46,15 @@ type coreSettings struct {
 // joinPeer starts a peer and gives it the genesis block.
 func (n *network) joinPeer(overrides map[string]string) *stockPeer {
 	n.tb.Helper()
+	return n.joinPeerOf(stock(n.tb, "peer"), overrides)
+}
+
+func (n *network) joinPeerOf(binary string, overrides map[string]string) *stockPeer {
+	n.tb.Helper()
 	ports, err := devnet.ReservePorts(stockPeerPorts)
 	must(n.tb, err)
 	n.tb.Cleanup(ports.Release)
-	p := &stockPeer{network: n, binary: stock(n.tb, "peer"), dir: keptDir(n.tb), ports: ports}
+	p := &stockPeer{network: n, binary: binary, dir: keptDir(n.tb), ports: ports}
 
 	builder, err := filepath.Abs("testdata/builder")
 	must(n.tb, err)
