@@ -84,6 +84,18 @@ func TestParticipation(t *testing.T) {
 			}
 		}
 		t.Run("osnadmin", s.join(t).testOsnadmin)
+		t.Run("a removed channel can be joined afresh", func(t *testing.T) {
+			s.Administer(t, request{Method: http.MethodDelete, Path: root + "/" + s.join(t).name}).Want(t, http.StatusNoContent)
+			// The stock orderer finishes a removal after it has answered.
+			fabrictest.Await(t, func() error {
+				if reply := s.Administer(t, request{Path: fmt.Sprintf("%s/channel%d", root, s.channels)}); reply.Status != http.StatusNotFound {
+					return fmt.Errorf("the channel is still there: %v", reply)
+				}
+				return nil
+			})
+			s.channels--
+			s.join(t)
+		})
 		// Last, as it leaves the stock orderer hanging.
 		update := msptest.Marshal(s.Update(t, "other", s.Config, fabrictest.SetBatchTimeout("21ms")))
 		s.Administer(t, fabrictest.Upload(t, http.MethodPut, "config-update-envelope", update)).Want(t, http.StatusMethodNotAllowed, failure)

@@ -110,3 +110,29 @@ func (c *channel) testMaintenance(t *testing.T) {
 	c.reconfigure(t, leave)
 	c.order(t)
 }
+
+// TestWhatWouldStopPeers gives each case its own channel, as the stock orderer takes them.
+func TestWhatWouldStopPeers(t *testing.T) {
+	onBoth(t, netgen.Spec{}, func(t *testing.T, s *subject) {
+		for name, edit := range map[string]fabrictest.Edit{
+			"unknown application capability": func(root *common.ConfigGroup) {
+				root.Groups["Application"].Values["Capabilities"].Value = msptest.Marshal(&common.Capabilities{Capabilities: map[string]*common.Capability{"V9_9": {}}})
+			},
+			"no BlockValidation": func(root *common.ConfigGroup) { delete(root.Groups["Orderer"].Policies, "BlockValidation") },
+		} {
+			t.Run(name, func(t *testing.T) {
+				c := s.join(t)
+				c.client.Submit(t, s.Update(t, c.name, c.config, edit), differ(s, badRequest, success))
+			})
+		}
+		t.Run("unsigned envelope where anyone may write", func(t *testing.T) {
+			c := s.join(t)
+			anyone := &common.SignaturePolicyEnvelope{Rule: &common.SignaturePolicy{Type: &common.SignaturePolicy_NOutOf_{NOutOf: &common.SignaturePolicy_NOutOf{}}}}
+			c.reconfigure(t, func(root *common.ConfigGroup) {
+				root.Policies["Writers"].Policy = &common.Policy{Type: int32(common.Policy_SIGNATURE), Value: msptest.Marshal(anyone)}
+			})
+			c.wantVerdict(t, signedBy(stranger).apply(t, c.draft()), success)
+			c.wantVerdict(t, &common.Envelope{Payload: c.transaction(t).Payload}, differ(s, forbidden, success))
+		})
+	})
+}

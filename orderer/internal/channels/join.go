@@ -100,6 +100,14 @@ func (r *Registry) checkJoin(block *common.Block, config *channelconfig.Config) 
 		return errors.New("the channel's config does not list this node, and joining as a follower is not supported; " +
 			"check General.LocalMSPDir and LocalMSPID, or send the block to a node that it lists")
 	}
+	return r.checkIdentity(config)
+}
+
+// checkIdentity catches a right key under a wrong MSP ID, such as the default one.
+func (r *Registry) checkIdentity(config *channelconfig.Config) error {
+	if err := config.ValidateIdentity(r.options.Signer.Serialize()); err != nil {
+		return fmt.Errorf("the channel does not accept this node's identity: %w; check General.LocalMSPID and LocalMSPDir", err)
+	}
 	return nil
 }
 

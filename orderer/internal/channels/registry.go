@@ -103,6 +103,9 @@ func (r *Registry) start(name string, stored *ledger.Ledger) *Channel {
 		}
 		return r.publishStopped(name, blocks, Inactive, errors.New("the channel's config does not list this node; check General.LocalMSPDir and LocalMSPID, or remove the channel"))
 	}
+	if err := r.checkIdentity(blocks.Config()); err != nil {
+		logger.Errorf("Channel %s can take no config update through this node: %v", name, err)
+	}
 	r.metrics.report(name, Active, blocks.Height())
 	running, err := r.options.Consenter.HandleChain(blocks)
 	if err != nil {

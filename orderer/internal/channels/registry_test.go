@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"sync"
 	"testing"
 
 	"github.com/hyperledger/fabric-lib-go/common/flogging"
@@ -16,6 +17,7 @@ import (
 	"github.com/rcanopus/rcanopus/internal/netgen"
 	"github.com/rcanopus/rcanopus/internal/vfs"
 	"github.com/rcanopus/rcanopus/internal/vfs/memfs"
+	"github.com/rcanopus/rcanopus/msp"
 	"github.com/rcanopus/rcanopus/orderer/internal/solo"
 )
 
@@ -24,17 +26,21 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-func genesis(tb testing.TB) *common.Block {
-	network, err := netgen.Generate(netgen.Spec{Shape: [][]int{{1}}})
+var generated = sync.OnceValues(func() (*netgen.Network, error) { return netgen.Generate(netgen.Spec{Shape: [][]int{{1}}}) })
+
+func network(tb testing.TB) *netgen.Network {
+	network, err := generated()
 	msptest.WantError(tb, err, "")
-	return network.Genesis
+	return network
 }
+
+func genesis(tb testing.TB) *common.Block { return network(tb).Genesis }
 
 func open(tb testing.TB, disk vfs.FS, consenter *solo.Consenter) *Registry {
 	tb.Helper()
 	store, err := OpenStore(disk, "/data")
 	msptest.WantError(tb, err, "")
-	r, err := Open(Options{Store: store, Consenter: consenter, Metrics: &disabled.Provider{}, Health: healthz.NewHealthHandler()})
+	r, err := Open(Options{Store: store, Consenter: consenter, Signer: network(tb).Nodes[0].Signer, Metrics: &disabled.Provider{}, Health: healthz.NewHealthHandler()})
 	msptest.WantError(tb, err, "")
 	tb.Cleanup(func() { r.Close() })
 	return r
@@ -111,13 +117,18 @@ func TestJoinRefusals(t *testing.T) {
 	}
 	halted := open(t, memfs.New(), &solo.Consenter{})
 	halted.Halt()
+	misnamed := open(t, memfs.New(), &solo.Consenter{})
+	var err error
+	misnamed.options.Signer, err = msp.NewSigner("SampleOrg", network(t).Nodes[0].Certificate, network(t).Nodes[0].Key)
+	msptest.WantError(t, err, "")
 	for want, err := range map[string]error{
-		"from a later block":      join(open(t, memfs.New(), &solo.Consenter{}), later),
-		"does not list this node": join(open(t, memfs.New(), &solo.Consenter{Stranger: true}), block),
-		"a bad topology":          join(open(t, memfs.New(), &solo.Consenter{Refusal: errors.New("a bad topology")}), block),
-		"a second history":        join(withFolder("/data/chains/demo"), block),
-		"restart to open it":      join(withFolder("/data/rcanopus/ledgers/demo"), block),
-		"shutting down":           join(halted, block),
+		"from a later block":       join(open(t, memfs.New(), &solo.Consenter{}), later),
+		"does not list this node":  join(open(t, memfs.New(), &solo.Consenter{Stranger: true}), block),
+		"a bad topology":           join(open(t, memfs.New(), &solo.Consenter{Refusal: errors.New("a bad topology")}), block),
+		"a second history":         join(withFolder("/data/chains/demo"), block),
+		"restart to open it":       join(withFolder("/data/rcanopus/ledgers/demo"), block),
+		"check General.LocalMSPID": join(misnamed, block),
+		"shutting down":            join(halted, block),
 	} {
 		msptest.WantError(t, err, want)
 	}
