@@ -15,9 +15,9 @@ import (
 	"strings"
 
 	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
-	"go.yaml.in/yaml/v3"
 
 	"github.com/rcanopus/rcanopus/internal/textfile"
+	"github.com/rcanopus/rcanopus/internal/yamlfile"
 )
 
 const (
@@ -105,79 +105,53 @@ func LoadConfig(dir, mspID string) (*mspproto.FabricMSPConfig, error) {
 	return config, nil
 }
 
-// unitsFile is an MSP folder's config.yaml.
-type unitsFile struct {
-	Units   []*unitEntry `yaml:"OrganizationalUnitIdentifiers"`
-	NodeOUs struct {
-		Enable  bool       `yaml:"Enable"`
-		Client  *unitEntry `yaml:"ClientOUIdentifier"`
-		Peer    *unitEntry `yaml:"PeerOUIdentifier"`
-		Admin   *unitEntry `yaml:"AdminOUIdentifier"`
-		Orderer *unitEntry `yaml:"OrdererOUIdentifier"`
-	} `yaml:"NodeOUs"`
-}
-
-type unitEntry struct {
-	Certificate string `yaml:"Certificate"`
-	Name        string `yaml:"OrganizationalUnitIdentifier"`
-}
-
+// readUnits reads an MSP folder's config.yaml. As in Fabric, it may be absent and may have other keys.
 func readUnits(dir string, config *mspproto.FabricMSPConfig) error {
-	path := filepath.Join(dir, "config.yaml")
-	text, err := textfile.Read(path, maxFileBytes)
+	root, err := yamlfile.Read(filepath.Join(dir, "config.yaml"))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
 	if err != nil {
 		return err
 	}
-	var file unitsFile
-	if err := yaml.Unmarshal(text, &file); err != nil {
-		return fmt.Errorf("%q is not an MSP's config.yaml: %w; %s", path, err, textfile.YAMLAdvice(text))
-	}
-	var faults []error
-	read := func(entry *unitEntry) *mspproto.FabricOUIdentifier {
-		identifier, err := entry.read(dir)
-		if err != nil {
-			faults = append(faults, fmt.Errorf("%q, OU %q: %w", path, entry.Name, err))
-		}
-		return identifier
-	}
-	for _, entry := range file.Units {
-		if identifier := read(entry); identifier != nil {
+	file := root.OpenSection()
+	for _, entry := range file.Get("OrganizationalUnitIdentifiers").List() {
+		if identifier := readUnit(dir, entry); identifier != nil {
 			config.OrganizationalUnitIdentifiers = append(config.OrganizationalUnitIdentifiers, identifier)
 		}
 	}
-	if ous := file.NodeOUs; ous.Enable {
+	if ous := file.Get("NodeOUs").OpenSection(); ous.Get("Enable").Bool() {
 		config.FabricNodeOus = &mspproto.FabricNodeOUs{
 			Enable:             true,
-			ClientOuIdentifier: read(ous.Client), PeerOuIdentifier: read(ous.Peer),
-			AdminOuIdentifier: read(ous.Admin), OrdererOuIdentifier: read(ous.Orderer),
+			ClientOuIdentifier: readUnit(dir, ous.Get("ClientOUIdentifier")), PeerOuIdentifier: readUnit(dir, ous.Get("PeerOUIdentifier")),
+			AdminOuIdentifier: readUnit(dir, ous.Get("AdminOUIdentifier")), OrdererOuIdentifier: readUnit(dir, ous.Get("OrdererOUIdentifier")),
 		}
 	}
-	return errors.Join(faults...)
+	return root.Err()
 }
 
-// read returns nil for an entry that names no OU.
-func (e *unitEntry) read(dir string) (*mspproto.FabricOUIdentifier, error) {
-	if e == nil || e.Name == "" {
-		return nil, nil
+// readUnit returns nil for an entry that names no OU.
+func readUnit(dir string, value yamlfile.Value) *mspproto.FabricOUIdentifier {
+	entry := value.OpenSection()
+	name, certificate := entry.Get("OrganizationalUnitIdentifier").Text(), entry.Get("Certificate")
+	if name == "" {
+		return nil
 	}
-	identifier := &mspproto.FabricOUIdentifier{OrganizationalUnitIdentifier: e.Name}
-	if e.Certificate == "" {
-		return identifier, nil
+	identifier := &mspproto.FabricOUIdentifier{OrganizationalUnitIdentifier: name}
+	if !certificate.Present() {
+		return identifier
 	}
 	// cryptogen on Windows writes backslashes.
-	path := filepath.Join(dir, strings.ReplaceAll(e.Certificate, `\`, "/"))
-	blocks, err := readPEM(path, certificateBlock)
-	if err != nil {
-		return nil, err
+	path := filepath.Join(dir, strings.ReplaceAll(certificate.Text(), `\`, "/"))
+	switch blocks, err := readPEM(path, certificateBlock); {
+	case err != nil:
+		certificate.Failf("OU %q: %w", name, err)
+	case len(blocks) == 0:
+		certificate.Failf("OU %q: %q: %w", name, path, errNoPEM)
+	default:
+		identifier.Certificate = pem.EncodeToMemory(blocks[0])
 	}
-	if len(blocks) == 0 {
-		return nil, fmt.Errorf("%q: %w", path, errNoPEM)
-	}
-	identifier.Certificate = pem.EncodeToMemory(blocks[0])
-	return identifier, nil
+	return identifier
 }
 
 // readFolder returns the blocks with one of labels in a folder's files, in name

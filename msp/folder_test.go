@@ -130,13 +130,13 @@ func TestLoadConfig(t *testing.T) {
 	msptest.WantError(t, managerOf(t, Version30, got).Validate(admin.As("A").Serialize()), "")
 
 	for want, changes := range map[string]files{
-		"root CA there":            {"cacerts/a.pem": nil, "cacerts/bundle.pem": nil},
-		`crl.pem" has a PEM block`: {"crls/crl.pem": crl[:100]},
-		"is not an MSP's config":   {"config.yaml": []byte("NodeOUs: [")},
-		"save the file as UTF-8":   {"config.yaml": {'#', 0xe9}},
-		`OU "client": cannot read`: {"intermediatecerts/ca.pem": nil},
-		"no PEM certificate found": {"intermediatecerts/ca.pem": []byte("junk")},
-		"larger than":              {"cacerts/huge": make([]byte, maxFileBytes+1)},
+		"root CA there":                   {"cacerts/a.pem": nil, "cacerts/bundle.pem": nil},
+		`crl.pem" has a PEM block`:        {"crls/crl.pem": crl[:100]},
+		`config.yaml", line 1`:            {"config.yaml": []byte("NodeOUs: [")},
+		"save the file as UTF-8":          {"config.yaml": {'#', 0xe9}},
+		`line 2: OU "sales": cannot read`: {"intermediatecerts/ca.pem": nil},
+		"no PEM certificate found":        {"intermediatecerts/ca.pem": []byte("junk")},
+		"larger than":                     {"cacerts/huge": make([]byte, maxFileBytes+1)},
 	} {
 		_, err := LoadConfig(usual.write(t, changes), "A")
 		msptest.WantError(t, err, want)

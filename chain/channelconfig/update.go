@@ -33,6 +33,11 @@ func (c *Config) apply(envelope *common.Envelope) (*Config, error) {
 	if err := c.authorise(delta, &signedUpdate); err != nil {
 		return nil, err
 	}
+	return c.after(delta)
+}
+
+// after returns the config that writing delta leads to.
+func (c *Config) after(delta itemSet) (*Config, error) {
 	next, err := New(c.channelID, &common.Config{Sequence: c.Sequence() + 1, ChannelGroup: c.merge(delta)})
 	if err != nil {
 		return nil, err

@@ -1,0 +1,59 @@
+package channelconfig
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/hyperledger/fabric-protos-go-apiv2/common"
+	"google.golang.org/protobuf/proto"
+)
+
+// Preview returns the config that a marshalled ConfigUpdate leads to, whoever signs it.
+func (c *Config) Preview(update []byte) (*Config, error) {
+	delta, err := c.deltaOf(update)
+	if err != nil {
+		return nil, err
+	}
+	return c.after(delta)
+}
+
+// UnmetPolicies returns the paths of the policies whose signatures an update still lacks, sorted.
+func (c *Config) UnmetPolicies(update *common.ConfigUpdateEnvelope) ([]string, error) {
+	delta, err := c.deltaOf(update.GetConfigUpdate())
+	if err != nil {
+		return nil, err
+	}
+	signed, err := signaturesOf(update)
+	if err != nil {
+		return nil, err
+	}
+	needed := map[string]bool{}
+	for key := range delta {
+		if current := c.items[key]; current != nil {
+			needed[modPolicyPath(key, current.GetModPolicy())] = true
+		}
+	}
+	return slices.DeleteFunc(sortedKeys(needed), func(path string) bool { return c.Policy(path).Evaluate(signed...) == nil }), nil
+}
+
+// Differences names each item that next adds, removes or changes, as in
+// "change value /Channel/Orderer/BatchSize". A group stands for all that comes or goes with it.
+func (c *Config) Differences(next *Config) []string {
+	all := maps.Clone(c.items)
+	maps.Copy(all, next.items)
+	var differences []string
+	for _, key := range all.keys() {
+		switch old, now := c.items[key], next.items[key]; {
+		case old == nil && c.items[key.parent()] != nil:
+			differences = append(differences, "add "+key.String())
+		case now == nil && next.items[key.parent()] != nil:
+			differences = append(differences, "remove "+key.String())
+		case old == nil || now == nil:
+		case old.GetModPolicy() != now.GetModPolicy():
+			differences = append(differences, "change "+key.String()+", and who may change it")
+		case key.kind != groupItem && !proto.Equal(old.(proto.Message), now.(proto.Message)):
+			differences = append(differences, "change "+key.String())
+		}
+	}
+	return differences
+}

@@ -1,0 +1,118 @@
+package config
+
+import (
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/hyperledger/fabric-protos-go-apiv2/common"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/configfile"
+	"github.com/rcanopus/rcanopus/internal/envelope"
+	"github.com/rcanopus/rcanopus/internal/netgen"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// offline makes a 1x4x2 network in the current folder, with its config.block.
+func offline(t *testing.T, protocol string) *netgen.Network {
+	t.Chdir(t.TempDir())
+	network, err := netgen.Generate(netgen.Spec{Shape: [][]int{{2, 2, 2, 2}}, PeerProtocol: protocol})
+	must(t, err)
+	must(t, network.WriteCrypto("."))
+	must(t, configfile.Write("config.block", network.Genesis, false))
+	return network
+}
+
+// expect runs a command line, whose output or error must say all that is wanted.
+func expect(t *testing.T, succeeds bool, line string, wanted ...string) {
+	t.Helper()
+	var out strings.Builder
+	command := Command()
+	command.SetArgs(strings.Fields(line))
+	command.SetOut(&out)
+	command.SetErr(&out)
+	err := command.ExecuteContext(t.Context())
+	if (err == nil) != succeeds || slices.ContainsFunc(wanted, func(part string) bool { return !strings.Contains(out.String(), part) }) {
+		t.Fatalf("config %s: want %q, got %v and\n%s", line, wanted, err, &out)
+	}
+}
+
+func as(member *netgen.Identity) string {
+	return " --block config.block --msp-id " + member.Org.MSPID + " --msp " + member.MSPDir()
+}
+
+func TestAdminsSignCopiesOffline(t *testing.T) {
+	network := offline(t, "")
+	admins := network.OrdererAdmins
+	expect(t, true, "prepare --block config.block --output a.tx --remove-node bg1-sl4-n2 --set batch-interval=75ms",
+		"remove node bg1-sl4-n2 (bg1/sl4, 127.0.0.1:7120)", "set batch-interval to 75ms", "set the endpoints of Orderer4MSP to 127.0.0.1:7110",
+		"change policy /Channel/Orderer/BlockValidation", "Afterwards it tolerates", `["/Channel/Orderer/Admins" "/Channel/Orderer/Orderer4MSP/Admins"]`)
+	unsigned, err := os.ReadFile("a.tx")
+	must(t, err)
+	must(t, os.WriteFile("b.tx", unsigned, 0o644))
+	expect(t, true, "sign a.tx"+as(admins[0]))
+	expect(t, true, "sign a.tx"+as(admins[1]))
+	expect(t, true, "sign a.tx"+as(admins[0]), `Signed by: "Orderer2MSP", "Orderer1MSP".`, "Still needed")
+	expect(t, true, "sign b.tx"+as(admins[3]), `meet ["/Channel/Orderer/Admins"]`)
+	expect(t, true, "show --block config.block a.tx b.tx a.tx", `Signed by: "Orderer2MSP", "Orderer1MSP", "Orderer4MSP".`, "The signatures are enough.")
+
+	update, err := readUpdates([]string{"a.tx", "b.tx"})
+	must(t, err)
+	data, err := proto.Marshal(update.ConfigUpdateEnvelope)
+	must(t, err)
+	request, err := envelope.New(admins[0].Signer, common.HeaderType_CONFIG_UPDATE, network.Channel, data)
+	must(t, err)
+	current, err := readConfig("config.block")
+	must(t, err)
+	_, next, err := current.ProposeUpdate(request, network.Nodes[0].Signer, time.Now())
+	must(t, err)
+
+	block, err := netgen.GenesisBlock(network.Channel, next.Proto())
+	must(t, err)
+	must(t, configfile.Write("config.block", block, true))
+	expect(t, true, "show --block config.block", "config sequence 1", "75ms")
+	expect(t, false, "sign b.tx"+as(admins[2]), "fetch the current config")
+}
+
+func TestWarnsOfEndpointsThatWouldFailGateways(t *testing.T) {
+	offline(t, "BFT")
+	expect(t, true, "prepare --block config.block --output a.tx --remove-superleaf bg1/sl3,bg1/sl4",
+		"no node is run by Orderer3MSP, Orderer4MSP", "need answers from 6 of the 8 endpoints and only 4 order")
+	expect(t, true, "prepare --block config.block --output b.tx --remove-superleaf bg1/sl4 --remove-organization Orderer4MSP",
+		"remove superleaf bg1/sl4 of Orderer4MSP", "remove group /Channel/Orderer/Orderer4MSP\n")
+}
+
+func TestMistakesLeaveFilesAlone(t *testing.T) {
+	network := offline(t, "")
+	const prepare = "prepare --block config.block --output "
+	expect(t, true, prepare+"a.tx --set pipeline-depth=2")
+	expect(t, true, prepare+"b.tx --set pipeline-depth=3")
+	before, err := os.ReadFile("a.tx")
+	must(t, err)
+	admin := " --msp-id Orderer1MSP --msp " + network.OrdererAdmins[0].MSPDir()
+	for line, wanted := range map[string]string{
+		prepare + "a.tx --set pipeline-depth=5":            "replace it with --force",
+		prepare + ". --force --set pipeline-depth=5":       "not a regular file",
+		prepare + "a.tx --force":                           "nothing to update",
+		"show --block config.block a.tx b.tx":              "hold different updates",
+		"show --block a.tx":                                `"a.tx" is not a config block`,
+		"sign config.block --block config.block" + admin:   `"config.block" is not a config update`,
+		"sign a.tx" + as(network.Admin) + " --msp-id Org1": "would not count",
+		"submit a.tx --orderer localhost" + admin:          "give --orderer HOST:PORT",
+		"sing a.tx": "use fetch, show, prepare, sign or submit",
+	} {
+		expect(t, false, line, wanted)
+	}
+	if after, err := os.ReadFile("a.tx"); err != nil || !slices.Equal(before, after) {
+		t.Fatalf("a refused command changed the update: %v", err)
+	}
+}

@@ -1,0 +1,87 @@
+package report
+
+import (
+	"bytes"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/rcanopus/rcanopus/chain/channelconfig"
+	"github.com/rcanopus/rcanopus/consensus/topology"
+	"github.com/rcanopus/rcanopus/internal/configtx"
+)
+
+// memberChanges matches members by ID, as orderers do.
+func memberChanges(before, after *topology.Topology) []string {
+	lines := slices.Concat(absent("remove", before, after), absent("add", after, before))
+	for _, group := range after.Groups {
+		if old := before.Group(group.ID); old != nil && old.Path != group.Path {
+			lines = append(lines, fmt.Sprintf("change the path of group %s from %q to %q", group.Name, old.Path, group.Path))
+		}
+	}
+	for _, node := range after.Nodes() {
+		if old := before.Node(node.ID); old != nil {
+			lines = append(lines, nodeChanges(old, node, before.NodeByKey(node.PublicKey) == old)...)
+		}
+	}
+	settings := maps.Collect(before.Tuning.All())
+	for key, value := range after.Tuning.All() {
+		if settings[key] != value {
+			lines = append(lines, fmt.Sprintf("set %s to %s, from %s", key, value, settings[key]))
+		}
+	}
+	return lines
+}
+
+// absent names the members that one topology has and the other lacks.
+func absent(verb string, one, other *topology.Topology) []string {
+	var lines []string
+	for _, group := range one.Groups {
+		if other.Group(group.ID) == nil {
+			lines = append(lines, fmt.Sprintf("%s group %s", verb, group.Name))
+		}
+		for _, superleaf := range group.Superleaves {
+			if other.Superleaf(superleaf.ID) == nil {
+				lines = append(lines, fmt.Sprintf("%s superleaf %s of %s", verb, configtx.FullName(superleaf), plain(superleaf.MSPID)))
+			}
+			for _, node := range superleaf.Nodes {
+				if other.Node(node.ID) == nil {
+					lines = append(lines, fmt.Sprintf("%s node %s", verb, describe(node)))
+				}
+			}
+		}
+	}
+	return lines
+}
+
+func describe(node *topology.Node) string {
+	return fmt.Sprintf("%s (%s, %s)", node.Name, configtx.FullName(node.Superleaf), node.Address)
+}
+
+func nodeChanges(old, node *topology.Node, sameKey bool) []string {
+	var lines []string
+	if describe(old) != describe(node) {
+		lines = append(lines, fmt.Sprintf("change node %s to %s", describe(old), describe(node)))
+	}
+	if !bytes.Equal(old.Identity, node.Identity) {
+		key := "a new key"
+		if sameKey {
+			key = "the same key"
+		}
+		lines = append(lines, fmt.Sprintf("give node %s a certificate for %s, valid until %s", node.Name, key, expiry(node).Format(time.DateOnly)))
+	}
+	return lines
+}
+
+func endpointChanges(current, next *channelconfig.Config) []string {
+	var lines []string
+	for _, org := range next.OrdererOrgs() {
+		if old := current.OrdererOrg(org.MSPID); old == nil {
+			lines = append(lines, fmt.Sprintf("add orderer organisation %s, with endpoints %s", plain(org.MSPID), list(org.Endpoints)))
+		} else if !slices.Equal(old.Endpoints, org.Endpoints) {
+			lines = append(lines, fmt.Sprintf("set the endpoints of %s to %s", plain(org.MSPID), list(org.Endpoints)))
+		}
+	}
+	return lines
+}
