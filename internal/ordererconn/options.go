@@ -64,8 +64,10 @@ func (o Options) TLSConfig() (*tls.Config, error) {
 		return nil, nil
 	case o.TLSCA == "":
 		return nil, errors.New("the orderer's TLS CA is not named; give its PEM file with --tls-ca")
-	case (o.TLSCert == "") != (o.TLSKey == ""):
-		return nil, errors.New("mutual TLS needs a certificate and its key; give both --tls-cert and --tls-key")
+	}
+	pair, err := o.TLSPair()
+	if err != nil {
+		return nil, err
 	}
 	authorities, err := textfile.Read(o.TLSCA, maxPEMBytes)
 	if err != nil {
@@ -75,8 +77,19 @@ func (o Options) TLSConfig() (*tls.Config, error) {
 	if !config.RootCAs.AppendCertsFromPEM(authorities) {
 		return nil, fmt.Errorf("--tls-ca: %q holds no whole PEM certificate; give the orderer's tls/ca.crt", o.TLSCA)
 	}
-	if o.TLSCert == "" {
-		return config, nil
+	if pair != nil {
+		config.Certificates = []tls.Certificate{*pair}
+	}
+	return config, nil
+}
+
+// TLSPair returns the certificate for mutual TLS, or nil if none is named.
+func (o Options) TLSPair() (*tls.Certificate, error) {
+	switch {
+	case (o.TLSCert == "") != (o.TLSKey == ""):
+		return nil, errors.New("mutual TLS needs a certificate and its key; give both --tls-cert and --tls-key")
+	case o.TLSCert == "":
+		return nil, nil
 	}
 	certificate, certificateErr := textfile.Read(o.TLSCert, maxPEMBytes)
 	key, keyErr := textfile.Read(o.TLSKey, maxPEMBytes)
@@ -87,6 +100,5 @@ func (o Options) TLSConfig() (*tls.Config, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%q and %q are no TLS pair (%w); give a certificate and its unencrypted key, as PEM", o.TLSCert, o.TLSKey, err)
 	}
-	config.Certificates = []tls.Certificate{pair}
-	return config, nil
+	return &pair, nil
 }
