@@ -1,6 +1,7 @@
 package chain
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"encoding/binary"
 
@@ -36,6 +37,13 @@ func KeyOf(envelope []byte) Key {
 	var key Key
 	hash.Sum(key[:0])
 	return key
+}
+
+// SamePayload tells whether two marshalled envelopes differ at most in their signatures.
+func SamePayload(a, b []byte) bool {
+	first, _, firstOK := firstTwoFields(a, nil, nil)
+	second, _, secondOK := firstTwoFields(b, nil, nil)
+	return firstOK && secondOK && bytes.Equal(first, second) || bytes.Equal(a, b)
 }
 
 // EnvelopeSize is what a marshalled envelope counts against a channel's batch

@@ -11,7 +11,6 @@ import (
 	"github.com/hyperledger/fabric-lib-go/common/metrics/disabled"
 
 	"github.com/rcanopus/rcanopus/chain"
-	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/internal/node"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
 	"github.com/rcanopus/rcanopus/consensus/topology"
@@ -42,28 +41,11 @@ func New(host chain.Host) (chain.Consenter, error) {
 	return &consenter{host, network, node.NewMetrics(host.Metrics)}, nil
 }
 
-func (c *consenter) CheckConfig(current, next *channelconfig.Config) error {
-	after, err := topology.FromConfig(next)
-	if err != nil || current == nil {
-		return err
-	}
-	before, err := topology.FromConfig(current)
-	if err != nil {
-		return err
-	}
-	if !before.Equal(after) {
-		return errors.New("the update changes the channel's members or tuning, which this release cannot do; leave the topology's lines as they are")
-	}
-	return nil
-}
-
-func (c *consenter) IsMember(config *channelconfig.Config) bool {
-	_, _, err := node.Locate(config, c.host.Signer)
-	return err == nil
-}
-
 func (c *consenter) HandleChain(ledger chain.Ledger) (chain.Chain, error) {
 	config := ledger.Config()
+	if err := c.CheckConfig(nil, config); err != nil {
+		return nil, err
+	}
 	dir, err := c.dirOf(config.ChannelID())
 	if err != nil {
 		return nil, err

@@ -88,7 +88,7 @@ func DefaultTuning() Tuning {
 		ReportTimeout: 2 * time.Second,
 		LeaderTimeout: 2 * time.Second,
 		PendingBytes:  4 << 20,
-		ExcludeAfter:  3,
+		ExcludeAfter:  8,
 	}
 }
 

@@ -84,7 +84,7 @@ func (c *Committer) witness(node *topology.Node, fork *ForkError) error {
 	if len(superleaves) > node.Superleaf.Group.Faults() && len(c.witnesses) >= min(2, len(c.Nearest)) {
 		return fork
 	}
-	c.more, c.turn = false, c.turn+1
+	c.more, c.turn = nil, c.turn+1
 	if c.Now >= c.nextSummons {
 		c.nextSummons = c.Now + auditBeats*c.Beat
 		for _, other := range c.Nearest[:min(len(c.Nearest), maxSummoned)] {

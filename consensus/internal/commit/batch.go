@@ -42,10 +42,10 @@ func (b *batch) end() uint64 {
 	return b.blocks[len(b.blocks)-1].Header.Number + 1
 }
 
-// HandleBlockRequest answers with blocks of the ledger, and with the checkpoint after them if no block carries it.
-func (c *Committer) HandleBlockRequest(from *topology.Node, request *wire.BlockRequest) {
+// HandleBlockRequest answers with blocks below a height, and with the checkpoint after them if no block carries it.
+func (c *Committer) HandleBlockRequest(from *topology.Node, request *wire.BlockRequest, below uint64) {
 	c.Lock()
-	answer, checkpoint := &wire.Blocks{Height: c.height}, c.checkpoint
+	answer, checkpoint := &wire.Blocks{Height: min(c.height, below)}, c.checkpoint
 	c.Unlock()
 	var blocks [][]byte
 	next := request.GetFrom()
@@ -57,7 +57,7 @@ func (c *Committer) HandleBlockRequest(from *topology.Node, request *wire.BlockR
 		}
 		blocks, size = append(blocks, block), size+len(block)
 	}
-	if next == checkpoint.State.Height && len(checkpoint.Signed.Signatures) > 0 {
+	if next == checkpoint.State.Height && next < below && len(checkpoint.Signed.Signatures) > 0 {
 		answer.Checkpoint = checkpoint.Signed
 	}
 	c.Send(from.ID, transport.Bulk, &wire.Message{Kind: &wire.Message_Blocks{Blocks: answer}}, wire.Join(blocks))

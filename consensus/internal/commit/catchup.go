@@ -14,6 +14,8 @@ import (
 const (
 	// stuckBeats is how long a node tries to commit by itself what another already has.
 	stuckBeats = 3
+	// guessBeats is how long it waits before it asks one that claims nothing.
+	guessBeats = 10
 	// farWindows is how many pipeline depths behind a node must be to pull blocks at once.
 	farWindows = 4
 	// A source has between these many beats to answer; the time doubles while none does.
@@ -30,15 +32,17 @@ type catchUp struct {
 	CaughtUpBlocks uint64
 
 	signers map[string]*topology.Node
-	// asked has the nodes that owe an answer, and source is the one that is being waited for.
-	asked    map[*topology.Node]bool
+	// asked has the nodes that owe an answer, and from which block. Source is the one that is being waited for.
+	asked    map[*topology.Node]uint64
 	source   *topology.Node
 	turn     int
 	timeouts int
 	// nextRequest is when the source is given up, or else when one may next be chosen.
 	nextRequest time.Duration
-	// more says that the last answer was full.
-	more    bool
+	// more is the source of the last answer, if that was full.
+	more *topology.Node
+	// guessed is when a node was last asked that had claimed nothing.
+	guessed time.Duration
 	batches []*batch
 	// level is when the node last knew of nobody ahead.
 	level time.Duration
@@ -59,7 +63,7 @@ func newCatchUp(members *topology.Topology) catchUp {
 	for _, node := range members.Nodes() {
 		signers[string(chain.SignatureHeader(node.Identity))] = node
 	}
-	return catchUp{signers: signers, asked: map[*topology.Node]bool{}}
+	return catchUp{signers: signers, asked: map[*topology.Node]uint64{}}
 }
 
 // CatchingUp tells whether the node is pulling blocks, and for how long it has been.
@@ -76,7 +80,7 @@ func (c *Committer) askForBlocks() {
 		return
 	}
 	if c.source != nil {
-		c.source, c.turn, c.timeouts = nil, c.turn+1, c.timeouts+1
+		c.source, c.more, c.turn, c.timeouts = nil, nil, c.turn+1, c.timeouts+1
 	}
 	sources := c.sources()
 	if len(sources) == 0 || c.overfull() {
@@ -95,9 +99,15 @@ func (c *Committer) askForBlocks() {
 
 // sources lists the nodes to pull from, nearest first. It is empty while the node can hope to commit by itself.
 func (c *Committer) sources() []*topology.Node {
+	if c.more != nil {
+		return []*topology.Node{c.more}
+	}
 	var ahead, far []*topology.Node
+	alone := true
 	for _, node := range c.Nearest {
-		if claimed := c.StatusOf(node).GetCycle(); claimed > c.Durable.Cycle {
+		status := c.StatusOf(node)
+		alone = alone && status == nil
+		if claimed := status.GetCycle(); claimed > c.Durable.Cycle {
 			ahead = append(ahead, node)
 			if claimed > c.State.Cycle+farWindows*c.Depth {
 				far = append(far, node)
@@ -105,19 +115,32 @@ func (c *Committer) sources() []*topology.Node {
 		}
 	}
 	if len(ahead) == 0 {
-		c.level, c.more = c.Now, false
-		return nil
+		c.level = c.Now
+		return c.guess(alone)
 	}
 	pruned := c.Store.Pruned != nil && c.Store.Pruned.State.Cycle > c.State.Cycle
 	stuck := !c.working && c.Reached(max(c.level, c.Progressed)+stuckBeats*c.Beat)
-	if c.more || pruned || stuck {
+	if pruned || stuck {
 		return ahead
 	}
 	return far
 }
 
+// guess lists every node if this one has long waited or been alone. Those who have
+// left the channel, or have other partners in a later epoch, send it no status.
+func (c *Committer) guess(alone bool) []*topology.Node {
+	if cursor, _ := c.Durable.Cursors.At(c.Store.Lane); !alone && c.Frontier <= c.Durable.Cycle && cursor >= c.Store.Last {
+		c.guessed = c.Now
+	}
+	if c.working || !c.Reached(max(c.guessed, c.Progressed)+guessBeats*c.Beat) {
+		return nil
+	}
+	c.guessed, c.timeouts = c.Now, 0
+	return c.Nearest
+}
+
 func (c *Committer) request(node *topology.Node, from uint64) {
-	c.asked[node] = true
+	c.asked[node] = from
 	// As bulk, so that reading the ledger never holds up this node's votes there.
 	c.Send(node.ID, transport.Bulk, &wire.Message{Kind: &wire.Message_BlockRequest{BlockRequest: &wire.BlockRequest{From: from}}}, nil)
 }
@@ -125,7 +148,7 @@ func (c *Committer) request(node *topology.Node, from uint64) {
 // HandleBlocks verifies an answer, and leaves it for Run.
 func (c *Committer) HandleBlocks(from *topology.Node, head *wire.Blocks, joined []byte) {
 	c.Lock()
-	expected := c.asked[from]
+	first, expected := c.asked[from]
 	delete(c.asked, from)
 	c.Unlock()
 	if !expected {
@@ -144,13 +167,15 @@ func (c *Committer) HandleBlocks(from *topology.Node, head *wire.Blocks, joined 
 	if from != c.source {
 		return
 	}
-	c.source, c.more, c.nextRequest = nil, news && batch.full, c.Now
 	if news {
 		c.timeouts = 0
 	}
-	if !c.more { // it has no more, or holds back
-		c.turn, c.nextRequest = c.turn+1, c.Now+c.Beat/4
+	if news && batch.full && batch.blocks[0].Header.Number == first {
+		c.source, c.more, c.nextRequest = nil, from, c.Now
+		return
 	}
+	// It has no more, or holds back.
+	c.source, c.more, c.turn, c.nextRequest = nil, nil, c.turn+1, c.Now+c.Beat/4
 }
 
 // absorption writes the oldest verified batch.

@@ -19,7 +19,6 @@ import (
 	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
 	"github.com/rcanopus/rcanopus/consensus/internal/local"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
-	"github.com/rcanopus/rcanopus/internal/blockmeta"
 )
 
 // ErrNewEpoch ends Run once the ledger holds a block that changes the topology (R12).
@@ -29,6 +28,8 @@ var ErrNewEpoch = errors.New("the channel has entered a new epoch")
 type Committer struct {
 	*local.View
 	ledger chain.Ledger
+	// Examine, if set, is given the duplicates that stored cycles dropped. Run calls it without the lock.
+	Examine func(repeats [][]byte)
 	// Unassisted and Assisted count the cycles executed by each kind of certificate.
 	Unassisted, Assisted uint64
 	// Progressed is when Durable last moved.
@@ -49,29 +50,6 @@ type Committer struct {
 	audit
 	pruning
 	attesting
-}
-
-// Restore reads the last checkpoint in a ledger. It needs no lock.
-func Restore(ledger chain.Ledger, rules cycle.Rules) (*cycle.State, error) {
-	for number := ledger.Height() - 1; ; number-- {
-		block, err := ledger.Block(number)
-		if err != nil {
-			return nil, err
-		}
-		lastConfig, encoded, err := chain.ReadMetadata(block)
-		if err != nil {
-			return nil, err
-		}
-		metadata, err := blockmeta.Decode(encoded)
-		switch {
-		case number == 0 || errors.Is(err, blockmeta.ErrForeign):
-			return cycle.Initial(rules.Topology, number+1, chain.HeaderHash(block.Header), lastConfig), nil
-		case err != nil:
-			return nil, fmt.Errorf("block %d: %w", number, err)
-		case len(metadata.Checkpoint) > 0:
-			return cycle.DecodeState(metadata.Checkpoint)
-		}
-	}
 }
 
 // New returns the committer of a view whose state came from Restore.
@@ -151,6 +129,11 @@ func (c *Committer) store(ready []*executed) error {
 	}
 	if err != nil {
 		return fmt.Errorf("cannot write the ledger: %w", err)
+	}
+	for _, done := range ready {
+		if c.Examine != nil && len(done.Repeats) > 0 {
+			c.Examine(done.Repeats)
+		}
 	}
 	height := c.ledger.Height()
 	c.Lock()

@@ -147,6 +147,9 @@ func (m *Member) judge(ctx context.Context, previous, decision *cycle.Value, vot
 		return err
 	}
 	return m.Await(ctx, func() (bool, error) {
+		if voting && len(decision.Settlements) == 0 {
+			return m.AllowNoOp(), nil
+		}
 		last := previous.LastSettled
 		for _, settlement := range decision.Settlements {
 			if voting && !m.SettledBetween(last, settlement.Cycle) {

@@ -42,6 +42,15 @@ func (c Cursors) At(lane Lane) (sequence uint64, open bool) {
 	return 0, end-start < MaxLanes || index > start
 }
 
+// Total adds up the cursors of one superleaf's lanes.
+func (c Cursors) Total(superleaf topology.SuperleafID) (total uint64) {
+	start, end := c.of(superleaf)
+	for _, cursor := range c[start:end] {
+		total += cursor.Sequence
+	}
+	return total
+}
+
 // Ahead tells whether a block may still count.
 func (c Cursors) Ahead(header Header) bool {
 	sequence, open := c.At(header.Lane)

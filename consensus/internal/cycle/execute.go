@@ -29,7 +29,11 @@ func (r Rules) Next(envelope []byte) (Rules, error) {
 	if err != nil {
 		return Rules{}, err
 	}
-	return NewRules(config)
+	next, err := NewRules(config)
+	if err != nil {
+		return Rules{}, err
+	}
+	return next, topology.CheckChange(r.Topology, next.Topology)
 }
 
 // Job is all that committing the next cycle needs.
@@ -63,6 +67,8 @@ type Result struct {
 	Keys map[chain.Key]struct{}
 	// Duplicates and Invalid count the envelopes that were dropped.
 	Duplicates, Invalid int
+	// Repeats are those duplicates. Some may show that a client equivocated.
+	Repeats [][]byte
 }
 
 // Execute commits a cycle: it drops duplicates (R9), cuts blocks (R10) and moves the state on.
@@ -167,7 +173,7 @@ func (r *Result) claim(job Job, envelope []byte) (first bool, err error) {
 		}
 	}
 	if duplicate {
-		r.Duplicates++
+		r.Duplicates, r.Repeats = r.Duplicates+1, append(r.Repeats, envelope)
 		return false, nil
 	}
 	r.Keys[key] = struct{}{}

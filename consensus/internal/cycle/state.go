@@ -129,11 +129,16 @@ func (s *State) applyOutcome(counted []topology.GroupID, rejoins []Rejoin, tunin
 }
 
 // endEpoch applies R12: the rest of the window is void, and new groups start inactive.
+// A leaver's cursors stay: they tell what is to be taken over, and where it goes on if it returns.
 func (s *State) endEpoch(old, next *topology.Topology) {
+	for i := range s.Standings {
+		if s.Standings[i].RejoinAt > s.Cycle+1 { // the cycle that would have done this is void
+			s.Standings[i].Misses = 0
+		}
+	}
 	s.Epoch++
 	s.EpochStart = s.Cycle + uint64(old.Tuning.PipelineDepth)
 	s.Cycle = s.EpochStart - 1
-	s.Cursors = slices.DeleteFunc(s.Cursors, func(cursor Cursor) bool { return next.Superleaf(cursor.Superleaf) == nil })
 	var standings []Standing
 	for _, group := range next.Groups {
 		standing := Standing{Group: group.ID, ExcludedFrom: s.EpochStart}

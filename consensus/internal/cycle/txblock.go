@@ -33,6 +33,8 @@ const (
 	Ordinary Kind = iota
 	// Config holds one CONFIG envelope.
 	Config
+	// Barrier holds one envelope of one byte, and enters no block. Its turn orders a read.
+	Barrier
 )
 
 // Lane is the sequence of transaction blocks from one life of a superleaf's
@@ -89,7 +91,7 @@ func DecodeHeader(encoded *wire.Header) (Header, error) {
 	switch {
 	case len(encoded.GetRoot()) != len(merkle.Hash{}):
 		return Header{}, errors.New("a transaction block's header has no Merkle root")
-	case Kind(encoded.Kind) > Config:
+	case Kind(encoded.Kind) > Barrier:
 		return Header{}, fmt.Errorf("a transaction block has unknown kind %d", encoded.Kind)
 	case encoded.Size > MaxBodyBytes:
 		return Header{}, fmt.Errorf("a transaction block has %d bytes; the limit is %d", encoded.Size, MaxBodyBytes)
@@ -130,7 +132,7 @@ func DecodeTxBlock(signed *wire.SignedHeader, body []byte) (*TxBlock, error) {
 		return nil, err
 	case len(body) != int(header.Size):
 		return nil, fmt.Errorf("a transaction block has %d bytes and its header says %d", len(body), header.Size)
-	case len(envelopes) == 0 || header.Kind == Config && len(envelopes) != 1:
+	case len(envelopes) == 0 || header.Kind != Ordinary && len(envelopes) != 1 || header.Kind == Barrier && len(envelopes[0]) != 1:
 		return nil, fmt.Errorf("a transaction block of kind %d has %d envelopes", header.Kind, len(envelopes))
 	}
 	return &TxBlock{Header: header, Signature: signed.Signature, Body: body, Envelopes: envelopes}, nil

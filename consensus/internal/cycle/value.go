@@ -1,6 +1,8 @@
 package cycle
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -124,6 +126,10 @@ func DecodeValue(raw []byte) (*Value, error) {
 	}
 	for _, settlement := range encoded.Settlements {
 		value.Settlements = append(value.Settlements, Settlement{settlement.Cycle, wire.IDs[topology.GroupID](settlement.Counted)})
+	}
+	// Padding would let one record outgrow the decision that must cite it.
+	if !bytes.Equal(raw, value.Encode()) {
+		return nil, errors.New("a value is not in its one allowed encoding")
 	}
 	return value, nil
 }

@@ -8,8 +8,12 @@ import (
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
 
-// MaxOffered bounds one superleaf's transaction blocks in one input.
-const MaxOffered = 64
+const (
+	// MaxOffered bounds one superleaf's transaction blocks in one input.
+	MaxOffered = 64
+	// maxCycleHeaders lowers that in a large network, so that one record of each group fits in a decision.
+	maxCycleHeaders = 6000
+)
 
 // CheckRecord applies the part of R4 that needs only the record before: at most
 // one input and one report per cycle, in cycle order. Every node gives the same answer.
@@ -58,7 +62,7 @@ func checkInput(members *topology.Topology, group *topology.Group, input *Input)
 	if !knownGroups(members, rejoining) {
 		return errors.New("an input carries a rejoin twice, out of order or for an unknown group")
 	}
-	var offer Offer
+	offer := NewOffer(members)
 	for _, header := range input.Headers {
 		if superleaf := members.Superleaf(header.Superleaf); superleaf == nil || superleaf.Group != group {
 			return fmt.Errorf("an input offers a transaction block of superleaf %d, which is not in group %q", header.Superleaf, group.Name)
@@ -75,6 +79,13 @@ type Offer struct {
 	Headers []Header
 	// count and cost are those of the last superleaf.
 	count, cost int
+	// spared is how many fewer than MaxOffered a superleaf may offer.
+	spared int
+}
+
+// NewOffer returns an empty offer.
+func NewOffer(members *topology.Topology) Offer {
+	return Offer{spared: MaxOffered - min(max(maxCycleHeaders/len(members.Superleaves()), 1), MaxOffered)}
 }
 
 // Add appends a header if it may come next: lanes in order, each a run without
@@ -88,7 +99,7 @@ func (o *Offer) Add(header Header, tuning topology.Tuning) bool {
 		}
 		if last.Superleaf == header.Superleaf {
 			count, cost = count+o.count, cost+o.cost
-			if last.Kind == Config || count > MaxOffered || cost > tuning.PendingBytes {
+			if last.Kind == Config || count > MaxOffered-o.spared || cost > tuning.PendingBytes {
 				return false
 			}
 		}

@@ -65,12 +65,12 @@ func (r *Representative) useful(from *topology.Node, header cycle.Header) bool {
 	switch {
 	case r.arriving[header] != nil:
 		return false
-	case r.exchange.inGroup(header.Lane) && r.fitsInLine(header):
+	case r.unmet(header) != nil:
 		return true
+	case r.exchange.inGroup(header.Lane):
+		return r.Now >= r.shunned[header.Superleaf] && r.fitsInLine(header)
 	case !r.Lacks(header):
 		return false
-	case r.wanted[header] != nil:
-		return true
 	}
 	emulator := r.emulators[r.pathOf(header).group]
 	return emulator != nil && (from == emulator.node || from.Superleaf.Group == r.Group)
@@ -82,6 +82,8 @@ func (r *Representative) fitsInLine(header cycle.Header) bool {
 	if header.Lane == r.Store.Lane || !cursors.Ahead(header) || r.Store.InLine(header.Lane, header.Sequence) != nil {
 		return false
 	}
+	cursor, _ := cursors.At(header.Lane)
+	begun := cursor > 0 || header.Sequence == 1 || r.Store.InLine(header.Lane, 1) != nil
 	cost, lanes := r.Store.Backlog(header.Superleaf, cursors)
 	for other, arrival := range r.arriving {
 		if other.Superleaf == header.Superleaf && arrival.until == 0 {
@@ -91,40 +93,40 @@ func (r *Representative) fitsInLine(header cycle.Header) bool {
 			cost += other.Cost()
 			if other.Lane != header.Lane {
 				lanes++
+			} else if other.Sequence == 1 {
+				begun = true
 			}
 		}
 	}
-	if lanes >= lanesPerSuperleaf && !slices.Contains(r.Store.Lanes(), header.Lane) {
+	// A lane that can never count must not take the place of one that can.
+	if !begun || lanes >= lanesPerSuperleaf && !slices.Contains(r.Store.Lanes(), header.Lane) {
 		return false
 	}
-	cursor, _ := cursors.At(header.Lane)
 	return header.Sequence == cursor+1 || cost+header.Cost() <= lineCaps*r.Tuning.PendingBytes
 }
 
 // receiveSibling keeps a block of this group, if it passes R3. It takes the lock.
 func (r *Representative) receiveSibling(from *topology.Node, block *cycle.TxBlock) {
-	signer := r.Members.Node(topology.NodeID(block.Signature.GetNode()))
-	genuine := signer != nil && signer.Superleaf.ID == block.Superleaf &&
-		r.Keys.Verify(signer.ID, block.Statement(r.Channel), block.Signature.Value) == nil
+	genuine := r.SignedByOrigin(block)
 	var config *channelconfig.Config
 	var until uint64
 	r.whileMonitor(func() {
-		wished := r.wanted[block.Header]
-		certified := wished != nil && wished.certified
-		inLine := genuine && r.fitsInLine(block.Header)
+		wished, inLine := r.unmet(block.Header), r.fitsInLine(block.Header)
+		if r.arriving[block.Header] != nil || !inLine && wished == nil {
+			return
+		}
 		// A block checked under a later config must wait for it, and is pulled again.
-		checkable := genuine && block.ConfigSequence <= r.Config.Sequence()
-		if r.arriving[block.Header] != nil || !inLine && wished == nil || !certified && !checkable {
+		if !genuine || block.ConfigSequence > r.Config.Sequence() {
+			r.holdUnchecked(block)
 			return
 		}
 		if r.flowed[r.pathOf(block.Header)] = r.Now; !inLine {
-			until = wished.until
+			until = max(wished.certified, wished.proposed)
 		}
 		if wished != nil {
 			r.granted(block.Header, wished)
 		}
-		// Commit checks the envelopes of an older config again (R10).
-		if certified || block.ConfigSequence < r.Config.Sequence() {
+		if block.ConfigSequence < r.Config.Sequence() { // commit checks it again (R10)
 			r.hold(block, until)
 			return
 		}
@@ -141,13 +143,27 @@ func (r *Representative) receiveSibling(from *topology.Node, block *cycle.TxBloc
 			return
 		}
 		r.Logger.Debugf("Refused a transaction block of superleaf %d from %s: %v", block.Superleaf, from.Name, err)
+		r.shunned[block.Superleaf] = r.Now + r.Tuning.LeaderTimeout
+		r.holdUnchecked(block)
 	})
 }
 
+// holdUnchecked keeps a block for the one cycle whose certified input lists it. That proves
+// nothing of the block, for an input that comes too late to count is certified unseen.
+func (r *Representative) holdUnchecked(block *cycle.TxBlock) {
+	if wished := r.wanted[block.Header]; wished != nil && wished.certified > r.State.Cycle && r.Lacks(block.Header) {
+		r.hold(block, wished.certified)
+	}
+}
+
 func checkEnvelopes(config *channelconfig.Config, block *cycle.TxBlock) error {
-	if block.Kind == cycle.Config {
+	switch block.Kind {
+	case cycle.Barrier:
+		return nil
+	case cycle.Config:
 		_, err := config.CheckConfigTransaction(block.Envelopes[0])
 		return err
+	case cycle.Ordinary:
 	}
 	check := func(envelopes [][]byte) (err error) {
 		for i := 0; i < len(envelopes) && err == nil; i++ {
@@ -180,7 +196,7 @@ func (r *Representative) acceptForeign(from *topology.Node, block *cycle.TxBlock
 	}
 	wished, path := r.wanted[block.Header], r.pathOf(block.Header)
 	r.flowed[path] = r.Now
-	r.hold(block, wished.until)
+	r.hold(block, wished.certified)
 	if r.carries(path.via) {
 		strike(&r.emulators[path.group].blockStrikes, wished.attempts > 0)
 		if from.Superleaf.Group != r.Group {

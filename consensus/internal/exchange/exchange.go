@@ -81,7 +81,7 @@ func (e *Exchange) Safe() uint64 {
 		return 0
 	}
 	if safe := e.StatusOf(e.Members.Node(e.Role.Leader)).GetSafe(); cycle.LaneOf(safe) == e.Store.Lane {
-		return safe.Sequence
+		return safe.GetSequence()
 	}
 	return 0
 }

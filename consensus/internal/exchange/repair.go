@@ -93,7 +93,7 @@ func (r *Representative) repairLanes() {
 		for _, cursor := range status.Lanes {
 			lane := cycle.LaneOf(cursor)
 			if _, open := r.State.Cursors.At(lane); open && lane != r.Store.Lane && r.exchange.inGroup(lane) {
-				if reach := r.Store.Reach(lane, r.State.Cursors); reach < cursor.GetSequence() {
+				if reach := r.Store.Reach(lane, r.State.Cursors); reach < claimedReach(status, lane) {
 					behind[lane] = reach
 				}
 			}
@@ -113,6 +113,8 @@ func (r *Representative) repairLanes() {
 			continue
 		}
 		claimants := r.claimants(func(status *wire.Status) bool { return claimedReach(status, lane) > reach })
-		r.fetch(claimants[(gap.attempts-1)%len(claimants)], &wire.Fetch{LanesAfter: []*wire.Cursor{lane.At(reach)}})
+		if len(claimants) > 0 {
+			r.fetch(claimants[(gap.attempts-1)%len(claimants)], &wire.Fetch{LanesAfter: []*wire.Cursor{lane.At(reach)}})
+		}
 	}
 }

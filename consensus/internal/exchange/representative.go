@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
+	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
 	"github.com/rcanopus/rcanopus/consensus/internal/local"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
@@ -32,6 +33,10 @@ type Representative struct {
 	// keeping and arriving are what is being verified or is on its way through the log.
 	keeping  map[recordOf]bool
 	arriving map[cycle.Header]*arrival
+	// shunned says until when a superleaf that signed a bad block is not listened to.
+	shunned map[topology.SuperleafID]time.Duration
+	// adopting has the lanes of departed superleaves that are being taken over.
+	adopting map[cycle.Lane]bool
 
 	nextRepair time.Duration
 	recordGaps map[topology.GroupID]*gap
@@ -44,6 +49,7 @@ func newRepresentative(e *Exchange) *Representative {
 		emulators: map[*topology.Group]*emulator{}, gossipTurn: int(e.Self.ID),
 		pushed: e.Store.Last, acknowledged: map[cycle.Lane]uint64{},
 		wishes: newWishes(), keeping: map[recordOf]bool{}, arriving: map[cycle.Header]*arrival{},
+		shunned: map[topology.SuperleafID]time.Duration{}, adopting: map[cycle.Lane]bool{},
 		recordGaps: map[topology.GroupID]*gap{}, laneGaps: map[cycle.Lane]*gap{},
 	}
 	for _, group := range e.Members.Groups {
@@ -65,6 +71,17 @@ func (r *Representative) step() {
 		r.replaceEmulators()
 		r.repairRecords()
 		r.repairLanes()
+		r.adoptOrphans()
+	}
+}
+
+// adoptOrphans takes over the blocks of superleaves that have left, which may have been acknowledged (R12).
+func (r *Representative) adoptOrphans() {
+	for _, lane := range r.Store.Lanes() {
+		if r.Members.Superleaf(lane.Superleaf) == nil && !r.adopting[lane] {
+			cursor, _ := r.State.Cursors.At(lane)
+			r.adopting[lane] = r.Append(holdings.AdoptEntry(lane, cursor))
+		}
 	}
 }
 

@@ -1,6 +1,8 @@
 package exchange
 
 import (
+	"crypto/sha256"
+
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
@@ -15,6 +17,12 @@ const (
 
 // HandleStatus takes a heartbeat.
 func (e *Exchange) HandleStatus(from *topology.Node, status *wire.Status) {
+	if status.Epoch != e.Epoch { // the rest speaks of another topology
+		status = &wire.Status{Epoch: status.Epoch, Cycle: status.Cycle, Height: status.Height, Head: status.Head}
+	}
+	if len(status.Head) > sha256.Size || len(status.Silent) > len(e.Members.Nodes()) {
+		return
+	}
 	if len(status.Records) > len(e.Members.Groups)+1 || len(status.Lanes) > lanesPerSuperleaf*len(e.Group.Superleaves) ||
 		len(status.Subscription.GetShares()) > len(from.Superleaf.Group.Superleaves) || len(status.Trouble) > maxTroubleBytes {
 		return

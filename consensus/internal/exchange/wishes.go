@@ -10,8 +10,12 @@ import (
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
 
-// windowsAhead bounds the blocks that a lagging superleaf keeps, in pipeline depths.
-const windowsAhead = 3
+const (
+	// windowsAhead bounds the blocks that a lagging superleaf keeps, in pipeline depths.
+	windowsAhead = 3
+	// maxDoublings bounds how far the wait between two requests for a block backs off.
+	maxDoublings = 2
+)
 
 // wishes are the transaction blocks that the superleaf needs and lacks.
 type wishes struct {
@@ -24,13 +28,11 @@ type wishes struct {
 }
 
 type wish struct {
-	// until is the last cycle that offers the block.
-	until uint64
-	// certified says that a record lists it, and not just a proposal.
-	certified bool
-	round     uint64
-	asked     time.Duration
-	attempts  int
+	// certified is the last cycle whose certified input lists the block, and proposed the last whose proposal does.
+	certified, proposed uint64
+	round               uint64
+	began, asked        time.Duration
+	attempts            int
 }
 
 // path is the way by which a block is pushed: from its own superleaf within a group, and by a share between groups.
@@ -51,23 +53,30 @@ func (r *Representative) pathOf(header cycle.Header) path {
 	return path{group, shareOf(header, r.Group)}
 }
 
-// Want asks for the blocks that a proposal of this group offers for a cycle.
+// Want asks for the blocks that a proposal of this group offers for a cycle. One that
+// is held only for an earlier cycle may never have been checked, so it is fetched again.
 func (r *Representative) Want(headers []cycle.Header, number uint64) {
 	for _, header := range headers {
-		r.wish(header, number)
-		if block := r.Store.Block(header); block != nil && r.arriving[header] == nil {
-			r.hold(block, number)
-		}
+		r.wish(header).proposed = number
 	}
 }
 
-func (r *Representative) wish(header cycle.Header, number uint64) *wish {
+func (r *Representative) wish(header cycle.Header) *wish {
 	wished := r.wanted[header]
 	if wished == nil {
-		wished = &wish{asked: r.Now}
+		wished = &wish{began: r.Now, asked: r.Now}
 		r.wanted[header] = wished
 	}
-	wished.until, wished.round = max(wished.until, number), r.round
+	wished.round = r.round
+	return wished
+}
+
+// unmet returns the wish for a block, unless the superleaf has what it asks.
+func (r *Representative) unmet(header cycle.Header) *wish {
+	wished := r.wanted[header]
+	if wished == nil || !r.Lacks(header) && (wished.proposed == 0 || !r.State.Cursors.Ahead(header) || r.Store.Keeps(header, wished.proposed)) {
+		return nil
+	}
 	return wished
 }
 
@@ -82,7 +91,7 @@ func (r *Representative) wishForCertified() {
 			}
 			for _, header := range input.Headers {
 				if r.Lacks(header) && r.Members.Superleaf(header.Superleaf) != nil {
-					r.wish(header, number).certified = true
+					r.wish(header).certified = number
 				}
 			}
 		}
@@ -103,7 +112,7 @@ func (r *Representative) fetchWishes() {
 	for header, wished := range r.wanted {
 		path := r.pathOf(header)
 		since := max(wished.asked, min(r.flowed[path], wished.asked+r.Tuning.ReportTimeout/3))
-		if r.arriving[header] != nil || !r.Lacks(header) || !r.Reached(since+r.timeout(path.group)) {
+		if r.arriving[header] != nil || r.unmet(header) == nil || !r.Reached(since+r.timeout(path.group)<<min(wished.attempts/2, maxDoublings)) {
 			continue
 		}
 		sources := r.sources(path.group, wished.attempts)
@@ -125,8 +134,7 @@ func (r *Representative) fetchWishes() {
 
 // granted learns from the arrival of a block that was wished for.
 func (r *Representative) granted(header cycle.Header, wished *wish) {
-	// A block that was asked for again gives no sample, as it is not known which request it answers.
-	if group := r.pathOf(header).group; wished.attempts == 0 {
-		r.delays[group] = r.delays[group].with(r.Now - wished.asked)
-	}
+	// Unlike TCP, it also times a block that was asked for again: a slow path must teach it, and timeout has a cap.
+	group := r.pathOf(header).group
+	r.delays[group] = r.delays[group].with(r.Now - wished.began)
 }

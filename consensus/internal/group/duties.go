@@ -18,9 +18,11 @@ const (
 	// The kinds from here on ride on inputs, so a closed window is no fault of the leader.
 	dutyOffer
 	dutyCarry
+	// dutyCommit catches a leader that does all the rest, but always too late to count.
+	dutyCommit
 )
 
-var dutyNames = [...]string{"an input", "a report", "a request to rejoin", "a transaction block", "another group's request to rejoin"}
+var dutyNames = [...]string{"an input", "a report", "a request to rejoin", "a transaction block", "another group's request to rejoin", "an overdue commit"}
 
 // duty is something that the leader owes the group.
 type duty struct {
@@ -31,6 +33,7 @@ type duty struct {
 
 type watch struct {
 	since time.Duration
+	cycle uint64
 	// omissions counts the inputs that passed the duty over after it was overdue.
 	omissions int
 	current   bool
@@ -64,21 +67,16 @@ func (m *Member) watchDuties(previous, due *cycle.Value) (complain bool) {
 	for _, rejoin := range m.rejoins() {
 		m.owe(duty{kind: dutyCarry, number: rejoin.ExcludedFrom})
 	}
-	if cursors, known := m.offered(); known {
-		for _, lane := range m.Store.Lanes() {
-			if sequence, open := cursors.At(lane); open && m.ours(lane) && m.Store.InLine(lane, sequence+1) != nil {
-				m.owe(duty{dutyOffer, lane, sequence + 1})
-			}
-		}
-	}
+	m.oweBlocks()
 	for duty, watch := range m.duties {
 		if !watch.current {
 			delete(m.duties, duty)
 			continue
 		}
 		watch.current = false
-		if m.Now-watch.since > m.patience() && (duty.kind < dutyOffer || watch.omissions > omissionsAllowed) {
-			m.Logger.Warnf("The leader of group %q has sat on %s for %v; asking for another", m.Group.Name, dutyNames[duty.kind], m.patience())
+		if m.neglected(duty, watch) {
+			m.Logger.Warnf("The leader of group %q has sat on %s for %v; asking for another",
+				m.Group.Name, dutyNames[duty.kind], (m.Now - watch.since).Round(time.Millisecond))
 			m.Excuse()
 			return true
 		}
@@ -86,9 +84,37 @@ func (m *Member) watchDuties(previous, due *cycle.Value) (complain bool) {
 	return false
 }
 
+// oweBlocks notes the blocks that are next in line. Any offer of a superleaf's blocks meets its
+// duty, or a faulty one could open more lanes than the leader can hold, and have it deposed.
+func (m *Member) oweBlocks() {
+	offered, known := m.offered()
+	for _, lane := range m.Store.Lanes() {
+		if !m.ours(lane) {
+			continue
+		}
+		if sequence, open := m.State.Cursors.At(lane); open && m.Store.InLine(lane, sequence+1) != nil {
+			m.owe(duty{dutyCommit, lane, sequence + 1})
+		}
+		if sequence, open := offered.At(lane); known && open && m.Store.InLine(lane, sequence+1) != nil {
+			m.owe(duty{dutyOffer, cycle.Lane{Superleaf: lane.Superleaf}, offered.Total(lane.Superleaf)})
+		}
+	}
+}
+
+func (m *Member) neglected(owed duty, watch *watch) bool {
+	waited := m.Now - watch.since
+	switch {
+	case owed.kind == dutyCommit: // longer than an exclusion and a rejoin take
+		return waited > 3*m.patience() && m.State.Cycle-watch.cycle > 3*m.Depth+uint64(m.Tuning.ExcludeAfter)
+	case owed.kind >= dutyOffer:
+		return waited > m.patience() && watch.omissions > omissionsAllowed
+	}
+	return waited > m.patience()
+}
+
 func (m *Member) owe(owed duty) {
 	if m.duties[owed] == nil {
-		m.duties[owed] = &watch{since: m.Now}
+		m.duties[owed] = &watch{since: m.Now, cycle: m.State.Cycle}
 	}
 	m.duties[owed].current = true
 }

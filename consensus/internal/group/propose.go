@@ -7,9 +7,6 @@ import (
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
 
-// maxHeaders keeps an input within cycle.MaxValueBytes.
-const maxHeaders = 8192
-
 // Propose returns the record that should follow previous, and whether it says anything new.
 func (m *Member) Propose(previous *cycle.Value) (record *cycle.Value, needed bool) {
 	record = previous.Successor()
@@ -89,10 +86,10 @@ func (m *Member) offered() (cursors cycle.Cursors, known bool) {
 
 // offer lists the blocks in line behind the cursors.
 func (m *Member) offer(cursors cycle.Cursors) []cycle.Header {
-	var offer cycle.Offer
+	offer := cycle.NewOffer(m.Members)
 	for _, lane := range m.Store.Lanes() {
 		sequence, open := cursors.At(lane)
-		for open && m.ours(lane) && len(offer.Headers) < maxHeaders {
+		for open && m.ours(lane) {
 			sequence++
 			block := m.Store.InLine(lane, sequence)
 			open = block != nil && offer.Add(block.Header, m.Tuning)

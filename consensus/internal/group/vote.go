@@ -10,6 +10,9 @@ import (
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 )
 
+// stubbornness is for how many report timeouts a superleaf refuses a report that leaves out what it holds.
+const stubbornness = 5
+
 // Check returns once the superleaf may vote for a record (R3), or with the reason
 // why it never will. It takes the node's lock.
 func (m *Member) Check(ctx context.Context, previous, record *cycle.Value, mayBeNoOp bool) error {
@@ -23,6 +26,9 @@ func (m *Member) Check(ctx context.Context, previous, record *cycle.Value, mayBe
 	return m.Await(ctx, func() (bool, error) {
 		if began < 0 {
 			began = m.Now
+		}
+		if !saysSomething(previous, record) {
+			return m.newsJustified(previous, record) && m.AllowNoOp(), nil
 		}
 		if ready, err := m.holds(record); !ready {
 			return false, err
@@ -117,7 +123,8 @@ func (m *Member) reportsJustified(previous, record *cycle.Value, began time.Dura
 		}
 		for _, group := range missing {
 			since, held := m.HeldSince(group, report.Cycle)
-			if held && began-since > m.Tuning.ReportTimeout/2 || group == m.Group.ID {
+			// In the end it gives way: a change of leader may be bound to this record.
+			if held && began-since > m.Tuning.ReportTimeout/2 && !m.Waited(report.Cycle, nil, stubbornness) || group == m.Group.ID {
 				return false, fmt.Errorf("the report on cycle %d leaves out the input of group %q", report.Cycle, m.Members.Group(group).Name)
 			}
 		}

@@ -83,12 +83,32 @@ func (s *Store) hold(block *cycle.TxBlock, until uint64) {
 		s.blocks[block.Header] = held
 		s.bytes += block.Cost()
 	}
-	held.until = max(held.until, until)
+	held.TxBlock, held.until = block, max(held.until, until) // a later copy has the better signature
 	if until == 0 {
 		if s.lines[block.Lane] == nil {
 			s.lines[block.Lane] = map[uint64]*heldBlock{}
 		}
 		held.inLine, s.lines[block.Lane][block.Sequence] = true, held
+	}
+}
+
+// adopt moves a lane's blocks after a sequence to the end of the superleaf's own, and drops the rest.
+func (s *Store) adopt(lane cycle.Lane, after uint64) {
+	line := s.lines[lane]
+	if lane == s.Lane {
+		return
+	}
+	delete(s.lines, lane)
+	for _, held := range line {
+		delete(s.blocks, held.Header)
+		s.bytes -= held.Cost()
+	}
+	for sequence := after + 1; line[sequence] != nil; sequence++ {
+		if adopted := *line[sequence].TxBlock; adopted.Kind == cycle.Ordinary {
+			s.Last++
+			adopted.Lane, adopted.Sequence, adopted.Signature = s.Lane, s.Last, nil
+			s.hold(&adopted, 0)
+		}
 	}
 }
 

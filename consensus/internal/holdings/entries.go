@@ -40,6 +40,11 @@ func AttestedEntry(certificate *wire.SignedCheckpoint) []byte {
 	return wire.Head(&wire.Entry{Kind: &wire.Entry_Attested{Attested: certificate}})
 }
 
+// AdoptEntry makes the blocks of a departed superleaf's lane, after a sequence, this superleaf's own.
+func AdoptEntry(lane cycle.Lane, after uint64) []byte {
+	return wire.Head(&wire.Entry{Kind: &wire.Entry_Adopt{Adopt: lane.At(after)}})
+}
+
 func holdHead(block *cycle.TxBlock, until uint64) *wire.Entry {
 	return &wire.Entry{Kind: &wire.Entry_Hold{Hold: &wire.Hold{Block: block.SignedHeader(), UntilCycle: until}}}
 }
@@ -74,6 +79,7 @@ func (s *Store) Apply(raw []byte) error {
 			return err
 		}
 		s.addRecord(record)
+		s.dropSpent(record.Instance)
 	case *wire.Entry_SeatState:
 		ref := kind.SeatState.GetInstance()
 		s.seats[Instance{ref.GetEpoch(), topology.GroupID(ref.GetInstance())}] = SeatState{kind.SeatState.GetSerial(), tail}
@@ -91,6 +97,8 @@ func (s *Store) Apply(raw []byte) error {
 		if s.Attested == nil || s.Attested.State.Cycle < checkpoint.State.Cycle {
 			s.Attested = checkpoint
 		}
+	case *wire.Entry_Adopt:
+		s.adopt(cycle.LaneOf(kind.Adopt), kind.Adopt.GetSequence())
 	case *wire.Entry_Counters:
 		s.Last = kind.Counters.GetLastSequence()
 		for _, submitted := range kind.Counters.GetSubmitted() {

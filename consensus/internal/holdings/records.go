@@ -192,19 +192,29 @@ func (s *Store) addRecord(record *Record) {
 	}
 }
 
-// pruneRecords keeps each instance's last spent record: it shows that no earlier one is needed.
+// dropSpent drops what Pruned has made needless. It keeps an instance's last spent record,
+// which shows that no earlier one is needed. Records that say nothing go this way with no new cycle.
+func (s *Store) dropSpent(instance Instance) {
+	var pruned cycle.State
+	if s.Pruned != nil {
+		pruned = *s.Pruned.State
+	}
+	series := s.records[instance]
+	drop := max(s.spent(instance, pruned.Cycle)-1, 0)
+	if instance.Epoch < pruned.Epoch {
+		drop = len(series)
+	}
+	for _, record := range series[:drop] {
+		s.bytes -= len(record.Raw)
+	}
+	if s.records[instance] = slices.Delete(series, 0, drop); drop == len(series) {
+		delete(s.records, instance)
+	}
+}
+
 func (s *Store) pruneRecords(state *cycle.State) {
-	for instance, series := range s.records {
-		drop := max(s.spent(instance, state.Cycle)-1, 0)
-		if instance.Epoch < state.Epoch {
-			drop = len(series)
-		}
-		for _, record := range series[:drop] {
-			s.bytes -= len(record.Raw)
-		}
-		if s.records[instance] = slices.Delete(series, 0, drop); drop == len(series) {
-			delete(s.records, instance)
-		}
+	for instance := range s.records {
+		s.dropSpent(instance)
 	}
 	for of := range s.cycles {
 		if of.cycle <= state.Cycle {

@@ -70,6 +70,17 @@ func (s *Store) Bytes() int { return s.bytes }
 // Seat returns what a seat last stored.
 func (s *Store) Seat(instance Instance) SeatState { return s.seats[instance] }
 
+// Epoch is the latest in which the superleaf is known to have acted.
+func (s *Store) Epoch() (epoch uint64) {
+	if s.Pruned != nil {
+		epoch = s.Pruned.State.Epoch
+	}
+	for instance := range s.seats {
+		epoch = max(epoch, instance.Epoch)
+	}
+	return epoch
+}
+
 // Submitted returns the sequence that a node's latest submission got, if that has this id.
 func (s *Store) Submitted(node topology.NodeID, id uint64) (sequence uint64, applied bool) {
 	last := s.submitted[node]

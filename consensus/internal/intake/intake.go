@@ -2,7 +2,8 @@
 // clients back at the superleaf's cap (R4), and answers them once the group
 // owes their transactions a place.
 //
-// Order, Configure and Run need no lock. Step and Refuse need the node's.
+// An Intake outlives an epoch, so a change of members only delays clients.
+// Step and Refuse need the node's lock, if a node runs. The others need none.
 package intake
 
 import (
@@ -12,8 +13,11 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
+	"github.com/rcanopus/rcanopus/consensus/internal/evidence"
 	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
 	"github.com/rcanopus/rcanopus/consensus/internal/local"
 )
@@ -27,7 +31,10 @@ var errLogLost = fmt.Errorf("%w: its superleaf has lost its log; send the transa
 type Intake struct {
 	*local.View
 	ledger chain.Ledger
+	keeper *evidence.Keeper
+	wake   func()
 	queue  queue
+	lobby  lobby
 	// submitting is on its way to the log. There is one at a time, which keeps each client's order.
 	submitting *batch
 	nextSubmit time.Duration
@@ -35,47 +42,99 @@ type Intake struct {
 	logged []*batch
 }
 
-// New returns an empty intake.
-func New(view *local.View, ledger chain.Ledger) *Intake {
-	return &Intake{View: view, ledger: ledger, queue: queue{batchBytes: min(maxBatchBytes, view.Tuning.PendingBytes/4)}}
+// New returns an empty intake. Wake has the node look at its view again.
+func New(ledger chain.Ledger, keeper *evidence.Keeper, wake func()) *Intake {
+	return &Intake{ledger: ledger, keeper: keeper, wake: wake}
+}
+
+// Bind attaches the intake to a new life of the node, before Run.
+func (in *Intake) Bind(view *local.View) {
+	in.View, in.nextSubmit = view, 0
+	in.queue.resize(min(maxBatchBytes, view.Tuning.PendingBytes/4))
+	in.lobby.restart()
+	in.nameOwners()
 }
 
 // Order implements chain.Chain.
 func (in *Intake) Order(ctx context.Context, tx chain.Transaction) (chain.Receipt, error) {
-	// Only an economy (R9), so a failed lookup is no matter.
-	if _, found, err := in.ledger.Find(chain.KeyOf(tx.Envelope)); found && err == nil {
+	key := chain.KeyOf(tx.Envelope)
+	if waiting, err := in.hold(ctx, key, tx); waiting != nil || err != nil {
+		return waiting, err
+	}
+	return in.orderNow(ctx, key, tx)
+}
+
+// OrderNow is Order for a transaction that no other node is expected to admit.
+func (in *Intake) OrderNow(ctx context.Context, tx chain.Transaction) (chain.Receipt, error) {
+	return in.orderNow(ctx, chain.KeyOf(tx.Envelope), tx)
+}
+
+func (in *Intake) orderNow(ctx context.Context, key chain.Key, tx chain.Transaction) (chain.Receipt, error) {
+	if in.committed(key, tx) {
 		return committedReceipt{}, nil
 	}
-	return in.admit(ctx, cycle.Ordinary, tx)
+	turn, err := in.admit(ctx, cycle.Ordinary, tx)
+	switch {
+	case err != nil:
+		return nil, err
+	case tx.AwaitCommit:
+		return blockReceipt{turn, in.keeper, key, tx.Envelope, chain.ErrDropped}, nil
+	}
+	return turn, nil
+}
+
+// committed is only an economy (R9), so a failed lookup is no matter. An equivocation goes on, for all nodes to see.
+func (in *Intake) committed(key chain.Key, tx chain.Transaction) bool {
+	verdict, _ := in.keeper.Judge(key, tx.Envelope)
+	return verdict == evidence.Committed
 }
 
 // Configure implements chain.Chain.
 func (in *Intake) Configure(ctx context.Context, tx chain.Transaction) (chain.Receipt, error) {
-	receipt, err := in.admit(ctx, cycle.Config, tx)
+	turn, err := in.admit(ctx, cycle.Config, tx)
 	if err != nil {
 		return nil, err
 	}
-	return configReceipt{receipt, in.ledger, chain.KeyOf(tx.Envelope)}, nil
+	return blockReceipt{turn, in.keeper, chain.KeyOf(tx.Envelope), tx.Envelope, chain.ErrStaleConfig}, nil
 }
 
-func (in *Intake) admit(ctx context.Context, kind cycle.Kind, tx chain.Transaction) (chain.Receipt, error) {
+// Barrier implements chain.Guarantees. Its block enters the log after the call, so
+// it can count only in a cycle that no node had committed before.
+func (in *Intake) Barrier(ctx context.Context) (height uint64, err error) {
+	turn, err := in.admit(ctx, cycle.Barrier, chain.Transaction{Envelope: []byte{0}})
+	if err == nil {
+		err = turn.Wait(ctx)
+	}
+	if err != nil {
+		return 0, err
+	}
+	return turn.height, nil
+}
+
+func (in *Intake) admit(ctx context.Context, kind cycle.Kind, tx chain.Transaction) (*batch, error) {
 	joined, began, err := in.queue.add(ctx, kind, tx)
-	if err != nil {
-		return nil, err
-	}
 	if began {
-		in.Wake()
+		in.wake()
 	}
-	return joined, nil
+	return joined, err
 }
 
-// Run submits batches until the context ends.
+// Run works until the context ends.
 func (in *Intake) Run(ctx context.Context) error {
+	tasks, ctx := errgroup.WithContext(ctx)
+	tasks.Go(func() error { return in.submitAll(ctx) })
+	tasks.Go(func() error { return in.sweepAlways(ctx) })
+	return tasks.Wait()
+}
+
+func (in *Intake) submitAll(ctx context.Context) error {
 	for {
 		var next *batch
 		err := in.Await(ctx, func() (bool, error) {
-			next = in.queue.take(in.maySubmit)
-			in.submitting = next
+			if in.submitting == nil {
+				in.submitting = in.queue.take(in.maySubmit)
+			}
+			next = in.submitting
 			return next != nil, nil
 		})
 		if err == nil {
@@ -97,24 +156,26 @@ func (in *Intake) maySubmit(bytes int, full bool) bool {
 
 // submit proposes a batch until the log holds it. A copy that gets in twice is dropped at commit.
 func (in *Intake) submit(ctx context.Context, next *batch) error {
-	id := rand.Uint64() //nolint:gosec // it only tells one submission from the next
-	entry := holdings.SubmitEntry(in.Self.ID, id, cycle.NewTxBlock(next.kind, next.configSequence, next.envelopes))
-	next.envelopes = nil
+	if next.entry == nil {
+		next.id = rand.Uint64() //nolint:gosec // it only tells one submission from the next
+		next.entry = holdings.SubmitEntry(in.Self.ID, next.id, cycle.NewTxBlock(next.kind, next.configSequence, next.envelopes))
+		next.envelopes = nil
+	}
 	var term uint64
 	var resend time.Duration
 	return in.Await(ctx, func() (bool, error) {
 		if in.submitting != next { // refused meanwhile
 			return true, nil
 		}
-		if sequence, applied := in.Store.Submitted(in.Self.ID, id); applied {
-			next.place = cycle.Cursor{Lane: in.Store.Lane, Sequence: sequence}
+		if sequence, applied := in.Store.Submitted(in.Self.ID, next.id); applied {
+			next.place, next.entry = cycle.Cursor{Lane: in.Store.Lane, Sequence: sequence}, nil
 			in.submitting, in.logged = nil, append(in.logged, next)
 			return true, nil
 		}
 		if in.Role.Leader != 0 && (in.Role.Term != term || in.Reached(resend)) {
 			// The larger the entry, the longer it may take.
-			term, resend = in.Role.Term, in.Now+in.Beat*time.Duration(resendBeats+len(entry)/maxBatchBytes)
-			if in.nextSubmit = in.Now + in.Tuning.BatchInterval/2; !in.Propose(entry) {
+			term, resend = in.Role.Term, in.Now+in.Beat*time.Duration(resendBeats+len(next.entry)/maxBatchBytes)
+			if in.nextSubmit = in.Now + in.Tuning.BatchInterval/2; !in.Propose(next.entry) {
 				resend = in.Now + in.Beat/4
 			}
 			in.Reached(resend)
@@ -129,10 +190,11 @@ func (in *Intake) Step(safe uint64) {
 		committed, _ := in.Durable.Cursors.At(logged.place.Lane)
 		switch {
 		case logged.place.Sequence <= committed:
+			logged.height = in.Durable.Height
 			logged.answer(nil)
 		case logged.place.Lane != in.Store.Lane:
 			logged.answer(errLogLost)
-		case logged.place.Sequence <= safe && logged.kind == cycle.Ordinary:
+		case logged.place.Sequence <= safe && logged.kind == cycle.Ordinary && !logged.awaitCommit:
 			logged.answer(nil)
 		default:
 			return false
@@ -144,7 +206,8 @@ func (in *Intake) Step(safe uint64) {
 // Refuse fails every open receipt, and every new transaction until it is called with nil.
 // What has failed may still be committed.
 func (in *Intake) Refuse(reason error) {
-	if in.queue.refuse(reason); reason == nil {
+	in.queue.refuse(reason)
+	if in.lobby.refuse(reason); reason == nil {
 		return
 	}
 	if in.submitting != nil {

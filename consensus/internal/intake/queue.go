@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"sync"
 
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
@@ -23,10 +22,14 @@ const (
 type batch struct {
 	kind           cycle.Kind
 	configSequence uint64
+	awaitCommit    bool
 	envelopes      [][]byte
 	bytes          int
-	// place is set once the superleaf's log holds it.
-	place cycle.Cursor
+	// id and entry are set while it is being submitted, place once the log holds it, and height at its commit.
+	id     uint64
+	entry  []byte
+	place  cycle.Cursor
+	height uint64
 
 	answered chan struct{}
 	err      error
@@ -47,15 +50,11 @@ func (b *batch) answer(err error) {
 	close(b.answered)
 }
 
-// queue gathers envelopes into batches. It has a lock of its own, so that clients do not contend for the node's.
+// queue gathers envelopes into batches.
 type queue struct {
+	gate
 	batchBytes int
-
-	mu      sync.Mutex
-	batches []*batch
-	refusal error
-	// changed is closed when there may be room.
-	changed chan struct{}
+	batches    []*batch
 }
 
 // add blocks while the queue is full, and tells whether the envelope began a batch.
@@ -67,10 +66,13 @@ func (q *queue) add(ctx context.Context, kind cycle.Kind, tx chain.Transaction) 
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	for q.refusal == nil {
-		if count := len(q.batches); count > 0 && q.fits(q.batches[count-1], kind, tx.ConfigSequence, size) {
+		if shared := slices.IndexFunc(q.batches, isBarrier); shared >= 0 && kind == cycle.Barrier {
+			return q.batches[shared], false, nil
+		}
+		if count := len(q.batches); count > 0 && q.fits(q.batches[count-1], kind, tx, size) {
 			joined = q.batches[count-1]
 		} else if began = count < maxQueued; began {
-			joined = &batch{kind: kind, configSequence: tx.ConfigSequence, answered: make(chan struct{})}
+			joined = &batch{kind: kind, configSequence: tx.ConfigSequence, awaitCommit: tx.AwaitCommit, answered: make(chan struct{})}
 			q.batches = append(q.batches, joined)
 		}
 		if joined != nil {
@@ -84,31 +86,17 @@ func (q *queue) add(ctx context.Context, kind cycle.Kind, tx chain.Transaction) 
 	return nil, false, q.refusal
 }
 
-func (q *queue) fits(last *batch, kind cycle.Kind, configSequence uint64, size int) bool {
-	return kind == cycle.Ordinary && last.kind == kind && last.configSequence == configSequence &&
+func isBarrier(b *batch) bool { return b.kind == cycle.Barrier }
+
+func (q *queue) fits(last *batch, kind cycle.Kind, tx chain.Transaction, size int) bool {
+	return kind == cycle.Ordinary && last.kind == kind && last.configSequence == tx.ConfigSequence && last.awaitCommit == tx.AwaitCommit &&
 		last.bytes+size <= q.batchBytes && len(last.envelopes) < cycle.MaxEnvelopes
 }
 
-func (q *queue) awaitChange(ctx context.Context) error {
-	if q.changed == nil {
-		q.changed = make(chan struct{})
-	}
-	changed := q.changed
-	q.mu.Unlock()
-	defer q.mu.Lock()
-	select {
-	case <-changed:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (q *queue) wake() {
-	if q.changed != nil {
-		close(q.changed)
-		q.changed = nil
-	}
+func (q *queue) resize(batchBytes int) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.batchBytes = batchBytes
 }
 
 // take removes the first batch if wanted says so. Full means that another has begun behind it.
@@ -120,7 +108,7 @@ func (q *queue) take(wanted func(bytes int, full bool) bool) *batch {
 	}
 	first := q.batches[0]
 	q.batches = slices.Delete(q.batches, 0, 1)
-	q.wake()
+	q.signal()
 	return first
 }
 
@@ -135,5 +123,5 @@ func (q *queue) refuse(reason error) {
 		waiting.answer(reason)
 	}
 	q.batches = nil
-	q.wake()
+	q.signal()
 }

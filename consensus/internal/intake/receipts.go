@@ -1,10 +1,12 @@
 package intake
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
 	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/consensus/internal/evidence"
 )
 
 // committedReceipt is for a transaction that the ledger has already.
@@ -12,22 +14,51 @@ type committedReceipt struct{}
 
 func (committedReceipt) Wait(context.Context) error { return nil }
 
-// configReceipt tells whether a config transaction made a block once its turn had come.
-type configReceipt struct {
-	turn   chain.Receipt
-	ledger chain.Ledger
-	key    chain.Key
+// blockReceipt tells whether a transaction entered a block once its turn had come.
+type blockReceipt struct {
+	turn     chain.Receipt
+	keeper   *evidence.Keeper
+	key      chain.Key
+	envelope []byte
+	// dropped is the answer if it did not.
+	dropped error
 }
 
-func (r configReceipt) Wait(ctx context.Context) error {
-	if err := r.turn.Wait(ctx); err != nil {
-		return err
-	}
-	switch _, found, err := r.ledger.Find(r.key); {
+func (r blockReceipt) Wait(ctx context.Context) error {
+	// A node that gives up may have it all the same: by another way, or as the block that removed the node.
+	gaveUp := r.turn.Wait(ctx)
+	verdict, err := r.keeper.Judge(r.key, r.envelope)
+	switch {
 	case err != nil:
 		return fmt.Errorf("%w: %w", chain.ErrUnavailable, err)
-	case !found:
-		return chain.ErrStaleConfig
+	case verdict == evidence.Absent:
+		return cmp.Or(gaveUp, r.dropped)
+	case verdict == evidence.Contradicted:
+		return chain.ErrEquivocation
 	}
 	return nil
+}
+
+// laterReceipt is for a transaction in the lobby.
+type laterReceipt struct {
+	decided chan struct{}
+	receipt chain.Receipt
+	err     error
+}
+
+func (r *laterReceipt) decide(receipt chain.Receipt, err error) {
+	r.receipt, r.err = receipt, err
+	close(r.decided)
+}
+
+func (r *laterReceipt) Wait(ctx context.Context) error {
+	select {
+	case <-r.decided:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if r.err != nil {
+		return r.err
+	}
+	return r.receipt.Wait(ctx)
 }

@@ -3,6 +3,7 @@ package local
 import (
 	"fmt"
 
+	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
@@ -59,4 +60,19 @@ func (k Keys) Vouching(signatures []*wire.Signature, statement func(*topology.No
 		}
 	}
 	return nil
+}
+
+// SignedByOrigin tells whether a node of a block's own superleaf signed it, in this epoch or the one before.
+func (s *Setting) SignedByOrigin(block *cycle.TxBlock) bool {
+	for _, members := range [...]*topology.Topology{s.Members, s.Former} {
+		if members == nil {
+			continue
+		}
+		signer := members.Node(topology.NodeID(block.Signature.GetNode()))
+		if signer != nil && signer.Superleaf.ID == block.Superleaf &&
+			s.Keys.identity.Verify(signer.PublicKey, block.Statement(s.Channel), block.Signature.Value) == nil {
+			return true
+		}
+	}
+	return false
 }

@@ -66,9 +66,9 @@ func (v *View) Absent(superleaf *topology.Superleaf) bool {
 	return v.Unled(superleaf) > silentBeats*v.Beat
 }
 
-// StatusOf returns a node's last status, or nil if that is old.
+// StatusOf returns a node's last status, or nil if that is old or there is no such node.
 func (v *View) StatusOf(node *topology.Node) *wire.Status {
-	if v.Silent(node) {
+	if node == nil || v.Silent(node) {
 		return nil
 	}
 	return v.statuses[node.ID]

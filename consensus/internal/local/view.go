@@ -30,8 +30,6 @@ type Shell interface {
 	// Lock brings View.Now up to date. After Unlock the parts look at the View again.
 	Lock()
 	Unlock()
-	// Wake has them look again soon. It needs no lock.
-	Wake()
 	// Await calls ready under the lock, after every change, until it returns true or an error.
 	Await(ctx context.Context, ready func() (bool, error)) error
 	// Transmit never blocks, and may lose the message.
@@ -48,7 +46,9 @@ type Setting struct {
 	Channel string
 	Epoch   uint64
 	Members *topology.Topology
-	Self    *topology.Node
+	// Former is the topology of the epoch before, or nil.
+	Former *topology.Topology
+	Self   *topology.Node
 	// Superleaf and Group are the node's own.
 	Superleaf *topology.Superleaf
 	Group     *topology.Group

@@ -25,6 +25,8 @@ type window struct {
 	held    map[inputOf]time.Duration
 	spoke   map[topology.GroupID]utterance
 	history map[uint64][]topology.GroupID
+	// nextNoOp is when the superleaf may next vote for a value that says nothing.
+	nextNoOp time.Duration
 }
 
 type inputOf struct {
@@ -57,6 +59,15 @@ func (v *View) Newest(group topology.GroupID) *cycle.Value {
 // Have returns the sequence up to which the superleaf lacks no record of an instance that it needs.
 func (v *View) Have(group topology.GroupID) uint64 {
 	return v.Store.Have(v.Instance(group), v.State.Cycle)
+}
+
+// AllowNoOp paces the votes for values that only carry a superleaf's return, so that a faulty leader cannot fill logs with them.
+func (v *View) AllowNoOp() bool {
+	if !v.Reached(v.nextNoOp) {
+		return false
+	}
+	v.nextNoOp = v.Now + v.Tuning.LeaderTimeout/4
+	return true
 }
 
 // WindowEnd is the last cycle that may be opened (R4).

@@ -8,6 +8,7 @@ import (
 	"crypto"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"sync"
 	"time"
 
@@ -15,6 +16,8 @@ import (
 
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/consensus/internal/commit"
+	"github.com/rcanopus/rcanopus/consensus/internal/evidence"
+	"github.com/rcanopus/rcanopus/consensus/internal/intake"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
 	"github.com/rcanopus/rcanopus/internal/vfs"
 	"github.com/rcanopus/rcanopus/msp"
@@ -31,7 +34,7 @@ type Config struct {
 	Signer  chain.Signer
 	Network transport.Network
 	FS      vfs.FS
-	// Dir holds the superleaf's log.
+	// Dir holds the superleaf's log, and evidence.
 	Dir string
 	// Metrics and Logger may be nil, and Verify is msp.Verify if nil.
 	Metrics *Metrics
@@ -39,23 +42,42 @@ type Config struct {
 	Verify  func(key crypto.PublicKey, message, signature []byte) error
 }
 
+// shared is what outlives a life of the node.
+type shared struct {
+	config Config
+	meter  *meter
+	intake *intake.Intake
+	keeper *evidence.Keeper
+	woken  chan struct{}
+	// report sets why the node cannot order, or nil if it can.
+	report func(error)
+}
+
+// wake has the node look at its view again soon.
+func (s *shared) wake() {
+	select {
+	case s.woken <- struct{}{}:
+	default:
+	}
+}
+
 // Chain implements chain.Chain.
 type Chain struct {
-	config     Config
-	meter      *meter
+	shared
 	ctx        context.Context
 	cancel     context.CancelFunc
 	start      sync.Once
 	supervisor sync.WaitGroup
 
 	mu sync.Mutex
-	// running is nil between two lives of the node, and trouble is then set.
+	// running is nil between two lives of the node.
 	running *node
 	trouble error
 	errored chan struct{}
 }
 
-// NewChain prepares a channel whose config lists the signer's key.
+// NewChain prepares a channel. While its config does not list the signer's key,
+// the chain refuses clients and leaves the ledger to a follower.
 func NewChain(config Config) (*Chain, error) {
 	channelID := config.Ledger.Config().ChannelID()
 	if config.Logger == nil {
@@ -67,9 +89,12 @@ func NewChain(config Config) (*Chain, error) {
 	if _, _, err := Locate(config.Ledger.Config(), config.Signer); err != nil {
 		return nil, err
 	}
-	c := &Chain{config: config, meter: config.Metrics.of(channelID), errored: make(chan struct{})}
+	c := &Chain{errored: make(chan struct{})}
+	c.shared = shared{config: config, meter: config.Metrics.of(channelID), woken: make(chan struct{}, 1), report: c.setTrouble}
+	c.keeper = evidence.New(config.Ledger, config.FS, filepath.Join(config.Dir, "evidence"))
+	c.intake = intake.New(config.Ledger, c.keeper, c.wake)
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	c.report(unavailable(errNotRunning))
+	c.refuse(unavailable(errNotRunning))
 	return c, nil
 }
 
@@ -78,8 +103,8 @@ func unavailable(cause error) error { return fmt.Errorf("%w: %w", chain.ErrUnava
 // Start returns once the node has read its disk, or has failed to.
 func (c *Chain) Start() {
 	c.start.Do(func() {
-		first, err := c.open(nil)
-		c.supervisor.Go(func() { c.supervise(first, err) })
+		live := c.open(nil)
+		c.supervisor.Go(func() { c.supervise(live) })
 	})
 }
 
@@ -90,40 +115,55 @@ func (c *Chain) Halt() {
 	c.supervisor.Wait()
 }
 
-// open begins a life of the node. After a failure it goes on refusing clients until it has shown that it works.
-func (c *Chain) open(failure error) (*node, error) {
-	if failure != nil {
-		if err := probeDisk(c.config.FS, c.config.Dir); err != nil {
-			return nil, err
-		}
-	}
-	n, err := openNode(c.config, c.meter, c.report, failure)
+// open begins a life of the node, and returns what runs it to its end. After a
+// failure the node goes on refusing clients until it has shown that it works.
+func (c *Chain) open(failure error) (live func() error) {
+	s, err := readStanding(c.config.Ledger, c.config.Signer)
 	if err != nil {
-		return nil, err
+		return func() error { return fmt.Errorf("cannot read the ledger: %w", err) }
 	}
-	c.mu.Lock()
-	c.running = n
-	c.mu.Unlock()
-	c.report(failure)
-	return n, nil
+	if s.self == nil || s.leaving {
+		failure = unavailable(chain.ErrNotConsenter)
+		c.refuse(failure)
+	} else if failure != nil {
+		err = probeDisk(c.config.FS, c.config.Dir)
+	}
+	if s.self == nil {
+		return func() error { return awaitNewEpoch(c.ctx, c.config.Ledger, s.current) }
+	}
+	var n *node
+	if err == nil {
+		n, err = openNode(c, s, failure)
+	}
+	if err != nil {
+		return func() error { return err }
+	}
+	c.setRunning(n)
+	c.refuse(failure)
+	return func() error {
+		defer n.close()
+		defer c.setRunning(nil)
+		return n.run(c.ctx)
+	}
 }
 
-func (c *Chain) supervise(n *node, err error) {
+func (c *Chain) supervise(live func() error) {
 	pause, logged := leastPause, ""
 	for {
-		if n != nil {
-			began := time.Now()
-			err = n.run(c.ctx)
-			if time.Since(began) > mostPause {
-				pause, logged = leastPause, ""
-			}
+		began := time.Now()
+		err := live()
+		if time.Since(began) > mostPause {
+			pause, logged = leastPause, ""
 		}
 		if c.ctx.Err() != nil {
 			err = errNotRunning
 		}
+		if errors.Is(err, commit.ErrNewEpoch) {
+			live = c.open(nil)
+			continue
+		}
 		failure := unavailable(err)
-		c.report(failure)
-		c.stop(n, failure)
+		c.refuse(failure)
 		var fork *commit.ForkError
 		switch {
 		case c.ctx.Err() != nil:
@@ -131,9 +171,6 @@ func (c *Chain) supervise(n *node, err error) {
 		case errors.As(err, &fork):
 			c.config.Logger.Error(err)
 			return
-		case errors.Is(err, commit.ErrNewEpoch):
-			n, err = c.open(nil)
-			continue
 		case err.Error() != logged:
 			logged = err.Error()
 			c.config.Logger.Errorf("The channel stops until this is mended, and then resumes by itself: %v", err)
@@ -144,21 +181,27 @@ func (c *Chain) supervise(n *node, err error) {
 		case <-time.After(pause):
 		}
 		pause = min(2*pause, mostPause)
-		n, err = c.open(failure)
+		live = c.open(failure)
 	}
 }
 
-func (c *Chain) stop(n *node, reason error) {
+func (c *Chain) setRunning(n *node) {
 	c.mu.Lock()
-	c.running = nil
-	c.mu.Unlock()
-	if n != nil {
-		n.close(reason)
-	}
+	defer c.mu.Unlock()
+	c.running = n
 }
 
-// report sets why the node cannot order, or nil if it can.
-func (c *Chain) report(trouble error) {
+// refuse turns clients away for a reason, or lets them in if that is nil. It needs the node's lock, if one runs.
+func (s *shared) refuse(reason error) {
+	if reason == nil { // whoever sees no trouble must be let in, and whoever is refused must see why
+		defer s.report(nil)
+	} else {
+		s.report(reason)
+	}
+	s.intake.Refuse(reason)
+}
+
+func (c *Chain) setTrouble(trouble error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {
@@ -170,7 +213,7 @@ func (c *Chain) report(trouble error) {
 	c.trouble = trouble
 }
 
-func (c *Chain) current() (*node, error) {
+func (c *Chain) now() (*node, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.running, c.trouble
@@ -178,25 +221,17 @@ func (c *Chain) current() (*node, error) {
 
 // Order implements chain.Chain.
 func (c *Chain) Order(ctx context.Context, tx chain.Transaction) (chain.Receipt, error) {
-	n, trouble := c.current()
-	if trouble != nil {
-		return nil, trouble
-	}
-	return n.intake.Order(ctx, tx)
+	return c.intake.Order(ctx, tx)
 }
 
 // Configure implements chain.Chain.
 func (c *Chain) Configure(ctx context.Context, tx chain.Transaction) (chain.Receipt, error) {
-	n, trouble := c.current()
-	if trouble != nil {
-		return nil, trouble
-	}
-	return n.intake.Configure(ctx, tx)
+	return c.intake.Configure(ctx, tx)
 }
 
 // WaitReady implements chain.Chain.
 func (c *Chain) WaitReady() error {
-	_, trouble := c.current()
+	_, trouble := c.now()
 	return trouble
 }
 
@@ -209,7 +244,7 @@ func (c *Chain) Errored() <-chan struct{} {
 
 // Status returns a snapshot. While the node is down it has only Height and Trouble.
 func (c *Chain) Status() Status {
-	n, trouble := c.current()
+	n, trouble := c.now()
 	if n == nil {
 		return Status{Height: c.config.Ledger.Height(), Trouble: trouble}
 	}

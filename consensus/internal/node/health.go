@@ -21,8 +21,7 @@ const (
 // health decides whether the node takes transactions, and says why not.
 type health struct {
 	*local.View
-	node   *node
-	report func(error)
+	node *node
 	// patience is how long others may be out of reach. A cycle may take twice that.
 	patience time.Duration
 	// failure ended the last life, at failedHeight. It is nil once the probation is over.
@@ -32,14 +31,13 @@ type health struct {
 	nextLook time.Duration
 	trouble  string
 	// Each of these is when all was last well.
-	led, settled, served time.Duration
-	cursor               uint64
+	led, settled time.Duration
 }
 
-func newHealth(n *node, report func(error), failure error) health {
+func newHealth(n *node, failure error) health {
 	tuning := n.view.Tuning
 	return health{
-		View: n.view, node: n, report: report, failure: failure, failedHeight: n.view.Durable.Height,
+		View: n.view, node: n, failure: failure, failedHeight: n.view.Durable.Height,
 		patience: max(leastPatience, 5*max(tuning.LeaderTimeout, tuning.ReportTimeout)/2),
 	}
 }
@@ -69,8 +67,7 @@ func (h *health) step() {
 		h.Logger.Warn(err)
 	}
 	h.trouble = trouble
-	h.node.intake.Refuse(err)
-	h.report(err)
+	h.node.refuse(err)
 }
 
 func (h *health) observe() {
@@ -79,9 +76,6 @@ func (h *health) observe() {
 	}
 	if h.Frontier <= h.Durable.Cycle {
 		h.settled = h.Now
-	}
-	if cursor, _ := h.Durable.Cursors.At(h.Store.Lane); cursor != h.cursor || cursor >= h.Store.Last {
-		h.cursor, h.served = cursor, h.Now
 	}
 }
 
@@ -96,7 +90,7 @@ func (h *health) diagnose(unreachable string) string {
 		return "it is catching up with the network; its log and metrics show how far it is"
 	case h.Now-max(h.settled, h.node.committer.Progressed) > 2*h.patience:
 		return h.awaited()
-	case h.Now-h.served > 2*h.patience:
+	case h.node.courier.Stuck() > 2*h.patience:
 		return fmt.Sprintf("the transactions of superleaf %q are not being committed; check its links to the rest of group %q, and that group's to the others",
 			h.Superleaf.Name, h.Group.Name)
 	}

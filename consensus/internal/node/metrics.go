@@ -7,8 +7,8 @@ import (
 
 // Metrics are those of all the channels of a process.
 type Metrics struct {
-	monitor, groupLeader, cycle, activeGroups, catchingUp metrics.Gauge
-	elections, leaderChanges, cycles, caughtUp            metrics.Counter
+	monitor, groupLeader, cycle, activeGroups, catchingUp     metrics.Gauge
+	elections, leaderChanges, cycles, caughtUp, equivocations metrics.Counter
 }
 
 // NewMetrics registers the metrics, which a provider allows once.
@@ -38,6 +38,7 @@ func NewMetrics(provider metrics.Provider) *Metrics {
 		leaderChanges: counter("leader_changes_total", "Changes of the group's leader that this node saw as monitor."),
 		cycles:        counter("cycles_total", "Cycles that this node executed, by kind of outcome: unassisted or assisted.", "outcome"),
 		caughtUp:      counter("caught_up_blocks_total", "Blocks that this node pulled from others."),
+		equivocations: counter("equivocations_total", "Transactions dropped because the ledger has another payload with their creator and nonce."),
 	}
 }
 
@@ -45,7 +46,7 @@ func NewMetrics(provider metrics.Provider) *Metrics {
 type meter struct {
 	monitor, groupLeader, cycle, activeGroups, catchingUp level
 	elections, unassisted, assisted, caughtUp             tally
-	leaderChanges                                         metrics.Counter
+	leaderChanges, equivocations                          metrics.Counter
 }
 
 type level struct {
@@ -91,7 +92,8 @@ func (m *Metrics) of(channelID string) *meter {
 		monitor: levelOf(m.monitor), groupLeader: levelOf(m.groupLeader), cycle: levelOf(m.cycle),
 		activeGroups: levelOf(m.activeGroups), catchingUp: levelOf(m.catchingUp),
 		elections: tallyOf(m.elections), caughtUp: tallyOf(m.caughtUp), leaderChanges: tallyOf(m.leaderChanges).counter,
-		unassisted: tallyOf(m.cycles, "outcome", "unassisted"), assisted: tallyOf(m.cycles, "outcome", "assisted"),
+		equivocations: tallyOf(m.equivocations).counter,
+		unassisted:    tallyOf(m.cycles, "outcome", "unassisted"), assisted: tallyOf(m.cycles, "outcome", "assisted"),
 	}
 }
 

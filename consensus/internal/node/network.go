@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"crypto/x509"
+	"math"
 	"slices"
 
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
@@ -13,13 +14,24 @@ import (
 
 var raftHead = wire.Head(&wire.Message{Kind: &wire.Message_Raft{Raft: &wire.Raft{}}})
 
+// peers lists the nodes of the own topology under a config, then the rest of the neighbouring epoch's.
 func (n *node) peers(config *channelconfig.Config) (peers []transport.Peer) {
-	for _, member := range n.view.Members.Nodes() {
+	add := func(config *channelconfig.Config, member *topology.Node) {
 		peer := transport.Peer{ID: member.ID, Name: member.Name, Address: member.Address, PublicKey: member.PublicKey}
 		if org := config.OrdererOrg(member.Superleaf.MSPID); org != nil {
 			peer.TLSRoots, peer.TLSIntermediates = org.TLSRoots, org.TLSIntermediates
 		}
 		peers = append(peers, peer)
+	}
+	for _, member := range n.view.Members.Nodes() {
+		add(config, member)
+	}
+	if other := n.other(); other.Topology != nil {
+		for _, member := range other.Topology.Nodes() {
+			if n.view.Members.Node(member.ID) == nil && n.view.Members.NodeByKey(member.PublicKey) == nil {
+				add(other.Config, member)
+			}
+		}
 	}
 	return peers
 }
@@ -37,7 +49,7 @@ func (n *node) detach() {
 
 // followAuthorities attaches the node again whenever a config block changes the TLS CAs that it trusts.
 func (n *node) followAuthorities(ctx context.Context) error {
-	known := n.attachedUnder
+	known := n.current.Config
 	for {
 		var next *channelconfig.Config
 		err := n.Await(ctx, func() (bool, error) {
@@ -67,6 +79,10 @@ func (n *node) sendRaft(to topology.NodeID, class transport.Class, parts ...[]by
 // receive hands a message to the part that it is for.
 func (n *node) receive(id topology.NodeID, frame []byte) {
 	from := n.view.Members.Node(id)
+	fellow := from != nil && !n.leaving
+	if other := n.other().Topology; from == nil && other != nil {
+		from = other.Node(id)
+	}
 	if from == nil || from == n.view.Self {
 		return
 	}
@@ -76,11 +92,33 @@ func (n *node) receive(id topology.NodeID, frame []byte) {
 		n.view.Logger.Debugf("Dropped a message from %s: %v", from.Name, err)
 		return
 	}
+	// These also pass between those who leave and those who stay.
 	switch kind := message.Kind.(type) {
 	case *wire.Message_Raft:
-		if log := n.log.Load(); log != nil && from.Superleaf == n.view.Superleaf {
+		if log := n.log.Load(); log != nil && from.Superleaf.ID == n.view.Superleaf.ID {
 			log.Receive(id, tail)
 		}
+	case *wire.Message_BlockRequest:
+		below := n.former.End
+		if fellow {
+			below = math.MaxUint64
+		}
+		n.committer.HandleBlockRequest(from, kind.BlockRequest, below)
+	case *wire.Message_Forward:
+		if !n.leaving {
+			n.desk.HandleForward(from, kind.Forward, tail)
+		}
+	case *wire.Message_Forwarded:
+		n.courier.HandleForwarded(from, kind.Forwarded)
+	default:
+		if fellow {
+			n.receiveFromFellow(from, &message, tail)
+		}
+	}
+}
+
+func (n *node) receiveFromFellow(from *topology.Node, message *wire.Message, tail []byte) {
+	switch kind := message.Kind.(type) {
 	case *wire.Message_Seat:
 		n.receiveForSeat(from, kind.Seat, tail)
 	case *wire.Message_Status:
@@ -93,8 +131,6 @@ func (n *node) receive(id topology.NodeID, frame []byte) {
 		n.exchange.HandleFetch(from, kind.Fetch)
 	case *wire.Message_Signatures:
 		n.committer.HandleSignatures(from, kind.Signatures, tail)
-	case *wire.Message_BlockRequest:
-		n.committer.HandleBlockRequest(from, kind.BlockRequest)
 	case *wire.Message_Blocks:
 		n.committer.HandleBlocks(from, kind.Blocks, tail)
 	case *wire.Message_Attestation:

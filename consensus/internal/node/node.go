@@ -2,7 +2,6 @@ package node
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"path/filepath"
 	"sync"
@@ -11,18 +10,13 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/rcanopus/rcanopus/chain"
-	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/internal/commit"
-	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
+	"github.com/rcanopus/rcanopus/consensus/internal/courier"
 	"github.com/rcanopus/rcanopus/consensus/internal/exchange"
-	"github.com/rcanopus/rcanopus/consensus/internal/intake"
 	"github.com/rcanopus/rcanopus/consensus/internal/local"
 	"github.com/rcanopus/rcanopus/consensus/internal/superleaf"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
-	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/vfs"
-	"github.com/rcanopus/rcanopus/msp"
 )
 
 const (
@@ -33,26 +27,22 @@ const (
 	leastSnapshotBytes, mostSnapshotBytes = 1 << 20, 256 << 20
 )
 
-// ErrNotMember means that a channel's topology does not list the node.
-var ErrNotMember = errors.New("the channel's topology lists no node with this orderer's key; check General.LocalMSPDir, or add the node to the channel")
-
 // node is one life of a chain, within one epoch.
 type node struct {
-	config Config
-	view   *local.View
+	*shared
+	standing
+	view *local.View
 
 	exchange  *exchange.Exchange
 	committer *commit.Committer
-	intake    *intake.Intake
+	courier   *courier.Courier
+	desk      *courier.Desk
 	health    health
-	meter     *meter
 	log       atomic.Pointer[superleaf.Log]
 	link      atomic.Pointer[transport.Link]
-	// attachedUnder is the config that the link was first made for.
-	attachedUnder *channelconfig.Config
 
+	// mu guards the view, the parts above and all below.
 	mu      sync.Mutex
-	woken   chan struct{}
 	clocked time.Time
 	waiters []*waiter
 	// term is nil unless the node is the monitor.
@@ -61,81 +51,69 @@ type node struct {
 	stopping sync.WaitGroup
 }
 
-// Locate returns a config's rules, and the node in its topology that has the signer's key.
-func Locate(config *channelconfig.Config, signer chain.Signer) (cycle.Rules, *topology.Node, error) {
-	rules, err := cycle.NewRules(config)
-	if err != nil {
-		return rules, nil, err
-	}
-	key, err := msp.PublicKey(signer.Serialize())
-	if err != nil {
-		return rules, nil, err
-	}
-	self := rules.Topology.NodeByKey(key)
-	if self == nil {
-		return rules, nil, ErrNotMember
-	}
-	return rules, self, nil
-}
-
-func openNode(config Config, meter *meter, report func(error), failure error) (*node, error) {
-	rules, self, err := Locate(config.Ledger.Config(), config.Signer)
-	if err != nil {
-		return nil, err
-	}
-	state, err := commit.Restore(config.Ledger, rules)
-	if err != nil {
-		return nil, fmt.Errorf("cannot read the ledger: %w", err)
-	}
-	n := &node{config: config, meter: meter, attachedUnder: rules.Config, woken: make(chan struct{}, 1), clocked: time.Now()}
-	n.view = local.NewView(n, rules, state, self, local.Identity{Signer: config.Signer, Verify: config.Verify}, config.Logger)
-	n.exchange, n.committer, n.intake = exchange.New(n.view), commit.New(n.view, config.Ledger), intake.New(n.view, config.Ledger)
-	n.health = newHealth(n, report, failure)
+// openNode reads the superleaf's log. Failure is what ended the last life, if anything.
+func openNode(c *Chain, s standing, failure error) (*node, error) {
+	config, rules := c.config, s.own()
+	n := &node{shared: &c.shared, standing: s, clocked: time.Now()}
+	n.view = local.NewView(n, rules, s.state, s.self, local.Identity{Signer: config.Signer, Verify: config.Verify}, config.Logger)
+	n.exchange, n.committer, n.courier = exchange.New(n.view), commit.New(n.view, config.Ledger), courier.New(n.view, s.current.Topology)
+	n.desk, n.health = courier.NewDesk(n.courier, config.Ledger, c.intake.OrderNow), newHealth(n, failure)
+	n.view.Former, n.committer.Examine = s.former.Topology, c.examine
+	c.intake.Bind(n.view)
 
 	n.attach(rules.Config)
-	var siblings []topology.NodeID
-	for _, sibling := range self.Superleaf.Nodes {
-		siblings = append(siblings, sibling.ID)
-	}
+	siblings, joining := s.siblings()
 	// A snapshot copies all that is held, so it must be rare beside that.
 	snapshotBytes := snapshotCaps * rules.Topology.Tuning.PendingBytes * len(rules.Topology.Superleaves())
 	log, err := superleaf.Open(superleaf.Config{
-		Self: self.ID, Nodes: siblings, FS: config.FS, Dir: config.Dir, Send: n.sendRaft, Machine: machine{n},
-		Logger: config.Logger, SnapshotBytes: min(max(snapshotBytes, leastSnapshotBytes), mostSnapshotBytes),
+		Self: s.self.ID, Nodes: siblings, Joining: joining, Send: n.sendRaft, Machine: machine{n}, Logger: config.Logger,
+		// A key that returns to the channel under other IDs must not find its old log.
+		FS: config.FS, Dir: filepath.Join(config.Dir, fmt.Sprintf("superleaf%d-node%d", s.self.Superleaf.ID, s.self.ID)),
+		SnapshotBytes: min(max(snapshotBytes, leastSnapshotBytes), mostSnapshotBytes),
 	})
 	if err != nil {
 		n.detach()
 		return nil, fmt.Errorf("cannot open the superleaf's log: %w", err)
 	}
 	n.log.Store(log)
-	config.Logger.Infof("Running as %s, in superleaf %q of group %q, from cycle %d and height %d",
-		self.Name, self.Superleaf.Name, self.Superleaf.Group.Name, state.Cycle, config.Ledger.Height())
+	if s.leaving {
+		config.Logger.Infof("%s has left the channel with epoch %d; it orders nothing more, and hands on what it holds", s.self.Name, s.state.Epoch)
+	} else {
+		config.Logger.Infof("Running as %s, in superleaf %q of group %q, from epoch %d, cycle %d and height %d",
+			s.self.Name, s.self.Superleaf.Name, s.self.Superleaf.Group.Name, s.state.Epoch, s.state.Cycle, config.Ledger.Height())
+	}
 	return n, nil
 }
 
 // run returns why the node cannot go on.
 func (n *node) run(ctx context.Context) error {
+	work := []func(context.Context) error{n.reconcileAlways, n.watchLog}
+	if n.leaving {
+		work = append(work, func(ctx context.Context) error { return awaitNewEpoch(ctx, n.config.Ledger, n.current) })
+	} else {
+		work = append(work, n.committer.Run, n.intake.Run, n.desk.Run, n.followAuthorities)
+	}
 	tasks, ctx := errgroup.WithContext(ctx)
-	for _, task := range []func(context.Context) error{n.reconcileAlways, n.committer.Run, n.intake.Run, n.followAuthorities} {
+	for _, task := range work {
 		tasks.Go(func() error { return task(ctx) })
 	}
-	tasks.Go(func() error {
-		select {
-		case err := <-n.log.Load().Failed():
-			return fmt.Errorf("cannot write the superleaf's log: %w", err)
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	})
 	return tasks.Wait()
 }
 
-// close follows run, and fails the open receipts.
-func (n *node) close(reason error) {
+func (n *node) watchLog(ctx context.Context) error {
+	select {
+	case err := <-n.log.Load().Failed():
+		return fmt.Errorf("cannot write the superleaf's log: %w", err)
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// close follows run.
+func (n *node) close() {
 	n.Lock()
 	n.endTerm()
 	n.intake.Step(0)
-	n.intake.Refuse(reason)
 	n.Unlock()
 	n.log.Load().Close()
 	n.detach()

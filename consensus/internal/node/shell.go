@@ -31,19 +31,11 @@ func (n *node) Lock() {
 // Unlock implements local.Shell.
 func (n *node) Unlock() {
 	n.mu.Unlock()
-	n.Wake()
+	n.wake()
 }
 
 // unlockUnchanged is Unlock for a caller that did nothing that anyone waits for.
 func (n *node) unlockUnchanged() { n.mu.Unlock() }
-
-// Wake implements local.Shell.
-func (n *node) Wake() {
-	select {
-	case n.woken <- struct{}{}:
-	default:
-	}
-}
 
 // Await implements local.Shell.
 func (n *node) Await(ctx context.Context, ready func() (bool, error)) error {
@@ -107,8 +99,13 @@ func (n *node) reconcile() (time.Duration, error) {
 	defer n.unlockUnchanged()
 	view := n.view
 	view.Alarm = 0
+	if n.leaving {
+		n.courier.HandOver()
+		return n.pause(false), nil
+	}
 	view.Observe()
-	if view.Role.Monitor && n.term == nil {
+	// A monitor whose ledger is an epoch behind its superleaf has no seats to go back to.
+	if view.Role.Monitor && n.term == nil && view.Store.Epoch() <= view.Epoch {
 		if err := n.beginTerm(); err != nil {
 			return 0, err
 		}
@@ -126,15 +123,21 @@ func (n *node) reconcile() (time.Duration, error) {
 	})
 	n.committer.Step()
 	n.intake.Step(n.exchange.Safe())
+	n.courier.Step(n.committer.Progressed)
 	n.health.step()
 	n.meter.step(n)
+	catchingUp, _ := n.committer.CatchingUp()
+	return n.pause(catchingUp || n.exchange.Busy()), nil
+}
 
+func (n *node) pause(busy bool) time.Duration {
+	view := n.view
 	pause := view.Beat * idleQuarters / 4
-	if catchingUp, _ := n.committer.CatchingUp(); catchingUp || n.exchange.Busy() {
+	if busy {
 		pause = view.Beat * busyQuarters / 4
 	}
 	if view.Alarm != 0 {
 		pause = min(pause, view.Alarm-view.Now)
 	}
-	return pause, nil
+	return pause
 }

@@ -132,11 +132,14 @@ func TestF12GroupCrashes(t *testing.T) {
 		simulate(t, grid("3x4x1"), brisk(), func(c *cluster) {
 			c.commit(c.all)
 			c.group(3)[:2].crash()
+			handing := c.drop("nothing is handed on", func(p *packet) bool { return p.kind == kindForward })
 			rest, stranded := c.all.without(c.group(3)...), c.submit(c.group(3)[2:]...)
 			c.commit(rest)
 			c.requireAssisted(rest)
 			c.awaitTrouble(c.group(3)[2:])
 			c.require(c.committedOn(rest[0], stranded) == 0, "a group without a quorum had an input")
+			handing.end() // the survivors now turn to another group
+			c.awaitCommitted(rest, stranded)
 		})
 	})
 	t.Run("one of two", func(t *testing.T) {

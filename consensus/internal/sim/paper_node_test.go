@@ -148,7 +148,7 @@ func TestF6EmulatorDoesNotRespond(t *testing.T) {
 func TestF7NodeIgnoresClient(t *testing.T) {
 	simulate(t, grid("1x4x1"), brisk(), func(c *cluster) {
 		a := c.corrupt(4)
-		ignoring := a.withhold(c.honest(), kindTxBlock)
+		ignoring := a.withhold(c.honest(), kindTxBlock, kindForward)
 		ignored := c.submit(a.members...)
 		c.commit(c.honest())
 		c.run(3 * time.Second)

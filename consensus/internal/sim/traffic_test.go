@@ -23,6 +23,7 @@ var (
 	kindTxBlock    = kindNamed("transaction_block")
 	kindBlocks     = kindNamed("blocks")
 	kindSignatures = kindNamed("signatures")
+	kindForward    = kindNamed("forward")
 )
 
 func kindNamed(field protoreflect.Name) kind {

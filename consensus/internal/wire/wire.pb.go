@@ -39,6 +39,8 @@ type Message struct {
 	//	*Message_BlockRequest
 	//	*Message_Blocks
 	//	*Message_Attestation
+	//	*Message_Forward
+	//	*Message_Forwarded
 	Kind          isMessage_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -171,6 +173,24 @@ func (x *Message) GetAttestation() *SignedCheckpoint {
 	return nil
 }
 
+func (x *Message) GetForward() *Errand {
+	if x != nil {
+		if x, ok := x.Kind.(*Message_Forward); ok {
+			return x.Forward
+		}
+	}
+	return nil
+}
+
+func (x *Message) GetForwarded() *Errand {
+	if x != nil {
+		if x, ok := x.Kind.(*Message_Forwarded); ok {
+			return x.Forwarded
+		}
+	}
+	return nil
+}
+
 type isMessage_Kind interface {
 	isMessage_Kind()
 }
@@ -215,6 +235,14 @@ type Message_Attestation struct {
 	Attestation *SignedCheckpoint `protobuf:"bytes,10,opt,name=attestation,proto3,oneof"`
 }
 
+type Message_Forward struct {
+	Forward *Errand `protobuf:"bytes,11,opt,name=forward,proto3,oneof"` // tail: one part per envelope
+}
+
+type Message_Forwarded struct {
+	Forwarded *Errand `protobuf:"bytes,12,opt,name=forwarded,proto3,oneof"`
+}
+
 func (*Message_Raft) isMessage_Kind() {}
 
 func (*Message_Seat) isMessage_Kind() {}
@@ -234,6 +262,10 @@ func (*Message_BlockRequest) isMessage_Kind() {}
 func (*Message_Blocks) isMessage_Kind() {}
 
 func (*Message_Attestation) isMessage_Kind() {}
+
+func (*Message_Forward) isMessage_Kind() {}
+
+func (*Message_Forwarded) isMessage_Kind() {}
 
 type Raft struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -271,6 +303,59 @@ func (*Raft) Descriptor() ([]byte, []int) {
 	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{1}
 }
 
+// Errand pairs envelopes that another superleaf is asked to order with its word that they are safe.
+type Errand struct {
+	state          protoimpl.MessageState `protogen:"open.v1"`
+	Id             uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	ConfigSequence uint64                 `protobuf:"varint,2,opt,name=config_sequence,json=configSequence,proto3" json:"config_sequence,omitempty"` // that of the config which the envelopes were checked under
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *Errand) Reset() {
+	*x = Errand{}
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Errand) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Errand) ProtoMessage() {}
+
+func (x *Errand) ProtoReflect() protoreflect.Message {
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Errand.ProtoReflect.Descriptor instead.
+func (*Errand) Descriptor() ([]byte, []int) {
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Errand) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Errand) GetConfigSequence() uint64 {
+	if x != nil {
+		return x.ConfigSequence
+	}
+	return 0
+}
+
 // InstanceRef names a SmartBFT instance: a group's ID, or 0 for the Convergence Module.
 type InstanceRef struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -282,7 +367,7 @@ type InstanceRef struct {
 
 func (x *InstanceRef) Reset() {
 	*x = InstanceRef{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[2]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -294,7 +379,7 @@ func (x *InstanceRef) String() string {
 func (*InstanceRef) ProtoMessage() {}
 
 func (x *InstanceRef) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[2]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -307,7 +392,7 @@ func (x *InstanceRef) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InstanceRef.ProtoReflect.Descriptor instead.
 func (*InstanceRef) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{2}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *InstanceRef) GetEpoch() uint64 {
@@ -335,7 +420,7 @@ type RecordRef struct {
 
 func (x *RecordRef) Reset() {
 	*x = RecordRef{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[3]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -347,7 +432,7 @@ func (x *RecordRef) String() string {
 func (*RecordRef) ProtoMessage() {}
 
 func (x *RecordRef) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[3]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -360,7 +445,7 @@ func (x *RecordRef) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecordRef.ProtoReflect.Descriptor instead.
 func (*RecordRef) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{3}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *RecordRef) GetEpoch() uint64 {
@@ -400,7 +485,7 @@ type Header struct {
 
 func (x *Header) Reset() {
 	*x = Header{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[4]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -412,7 +497,7 @@ func (x *Header) String() string {
 func (*Header) ProtoMessage() {}
 
 func (x *Header) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[4]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -425,7 +510,7 @@ func (x *Header) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Header.ProtoReflect.Descriptor instead.
 func (*Header) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{4}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Header) GetSuperleaf() uint32 {
@@ -487,7 +572,7 @@ type Signature struct {
 
 func (x *Signature) Reset() {
 	*x = Signature{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[5]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -499,7 +584,7 @@ func (x *Signature) String() string {
 func (*Signature) ProtoMessage() {}
 
 func (x *Signature) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[5]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -512,7 +597,7 @@ func (x *Signature) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Signature.ProtoReflect.Descriptor instead.
 func (*Signature) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{5}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Signature) GetNode() uint32 {
@@ -539,7 +624,7 @@ type SignedHeader struct {
 
 func (x *SignedHeader) Reset() {
 	*x = SignedHeader{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[6]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -551,7 +636,7 @@ func (x *SignedHeader) String() string {
 func (*SignedHeader) ProtoMessage() {}
 
 func (x *SignedHeader) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[6]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -564,7 +649,7 @@ func (x *SignedHeader) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignedHeader.ProtoReflect.Descriptor instead.
 func (*SignedHeader) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{6}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *SignedHeader) GetHeader() *Header {
@@ -593,7 +678,7 @@ type Cursor struct {
 
 func (x *Cursor) Reset() {
 	*x = Cursor{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[7]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -605,7 +690,7 @@ func (x *Cursor) String() string {
 func (*Cursor) ProtoMessage() {}
 
 func (x *Cursor) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[7]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -618,7 +703,7 @@ func (x *Cursor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Cursor.ProtoReflect.Descriptor instead.
 func (*Cursor) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{7}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Cursor) GetSuperleaf() uint32 {
@@ -664,7 +749,7 @@ type Status struct {
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[8]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -676,7 +761,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[8]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -689,7 +774,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{8}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Status) GetEpoch() uint64 {
@@ -786,7 +871,7 @@ type Subscription struct {
 
 func (x *Subscription) Reset() {
 	*x = Subscription{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[9]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -798,7 +883,7 @@ func (x *Subscription) String() string {
 func (*Subscription) ProtoMessage() {}
 
 func (x *Subscription) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[9]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -811,7 +896,7 @@ func (x *Subscription) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subscription.ProtoReflect.Descriptor instead.
 func (*Subscription) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{9}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Subscription) GetShares() []uint32 {
@@ -832,7 +917,7 @@ type Fetch struct {
 
 func (x *Fetch) Reset() {
 	*x = Fetch{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[10]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -844,7 +929,7 @@ func (x *Fetch) String() string {
 func (*Fetch) ProtoMessage() {}
 
 func (x *Fetch) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[10]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -857,7 +942,7 @@ func (x *Fetch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fetch.ProtoReflect.Descriptor instead.
 func (*Fetch) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{10}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Fetch) GetRecordsAfter() []*RecordRef {
@@ -891,7 +976,7 @@ type Signatures struct {
 
 func (x *Signatures) Reset() {
 	*x = Signatures{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[11]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -903,7 +988,7 @@ func (x *Signatures) String() string {
 func (*Signatures) ProtoMessage() {}
 
 func (x *Signatures) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[11]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -916,7 +1001,7 @@ func (x *Signatures) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Signatures.ProtoReflect.Descriptor instead.
 func (*Signatures) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{11}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Signatures) GetCycle() uint64 {
@@ -942,7 +1027,7 @@ type BlockRequest struct {
 
 func (x *BlockRequest) Reset() {
 	*x = BlockRequest{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[12]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -954,7 +1039,7 @@ func (x *BlockRequest) String() string {
 func (*BlockRequest) ProtoMessage() {}
 
 func (x *BlockRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[12]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -967,7 +1052,7 @@ func (x *BlockRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BlockRequest.ProtoReflect.Descriptor instead.
 func (*BlockRequest) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{12}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *BlockRequest) GetFrom() uint64 {
@@ -987,7 +1072,7 @@ type Blocks struct {
 
 func (x *Blocks) Reset() {
 	*x = Blocks{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[13]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -999,7 +1084,7 @@ func (x *Blocks) String() string {
 func (*Blocks) ProtoMessage() {}
 
 func (x *Blocks) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[13]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1012,7 +1097,7 @@ func (x *Blocks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Blocks.ProtoReflect.Descriptor instead.
 func (*Blocks) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{13}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Blocks) GetHeight() uint64 {
@@ -1039,7 +1124,7 @@ type SignedCheckpoint struct {
 
 func (x *SignedCheckpoint) Reset() {
 	*x = SignedCheckpoint{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[14]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1051,7 +1136,7 @@ func (x *SignedCheckpoint) String() string {
 func (*SignedCheckpoint) ProtoMessage() {}
 
 func (x *SignedCheckpoint) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[14]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1064,7 +1149,7 @@ func (x *SignedCheckpoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignedCheckpoint.ProtoReflect.Descriptor instead.
 func (*SignedCheckpoint) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{14}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *SignedCheckpoint) GetCheckpoint() []byte {
@@ -1093,6 +1178,7 @@ type Entry struct {
 	//	*Entry_Prune
 	//	*Entry_Attested
 	//	*Entry_Counters
+	//	*Entry_Adopt
 	Kind          isEntry_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1100,7 +1186,7 @@ type Entry struct {
 
 func (x *Entry) Reset() {
 	*x = Entry{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[15]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1112,7 +1198,7 @@ func (x *Entry) String() string {
 func (*Entry) ProtoMessage() {}
 
 func (x *Entry) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[15]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1125,7 +1211,7 @@ func (x *Entry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Entry.ProtoReflect.Descriptor instead.
 func (*Entry) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{15}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Entry) GetKind() isEntry_Kind {
@@ -1198,6 +1284,15 @@ func (x *Entry) GetCounters() *Counters {
 	return nil
 }
 
+func (x *Entry) GetAdopt() *Cursor {
+	if x != nil {
+		if x, ok := x.Kind.(*Entry_Adopt); ok {
+			return x.Adopt
+		}
+	}
+	return nil
+}
+
 type isEntry_Kind interface {
 	isEntry_Kind()
 }
@@ -1230,6 +1325,10 @@ type Entry_Counters struct {
 	Counters *Counters `protobuf:"bytes,7,opt,name=counters,proto3,oneof"` // only in snapshots
 }
 
+type Entry_Adopt struct {
+	Adopt *Cursor `protobuf:"bytes,8,opt,name=adopt,proto3,oneof"`
+}
+
 func (*Entry_Submit) isEntry_Kind() {}
 
 func (*Entry_Hold) isEntry_Kind() {}
@@ -1244,6 +1343,8 @@ func (*Entry_Attested) isEntry_Kind() {}
 
 func (*Entry_Counters) isEntry_Kind() {}
 
+func (*Entry_Adopt) isEntry_Kind() {}
+
 // Submit makes the superleaf's next transaction block.
 type Submit struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1256,7 +1357,7 @@ type Submit struct {
 
 func (x *Submit) Reset() {
 	*x = Submit{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[16]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1268,7 +1369,7 @@ func (x *Submit) String() string {
 func (*Submit) ProtoMessage() {}
 
 func (x *Submit) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[16]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1281,7 +1382,7 @@ func (x *Submit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Submit.ProtoReflect.Descriptor instead.
 func (*Submit) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{16}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Submit) GetNode() uint32 {
@@ -1316,7 +1417,7 @@ type Hold struct {
 
 func (x *Hold) Reset() {
 	*x = Hold{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[17]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1328,7 +1429,7 @@ func (x *Hold) String() string {
 func (*Hold) ProtoMessage() {}
 
 func (x *Hold) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[17]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1341,7 +1442,7 @@ func (x *Hold) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hold.ProtoReflect.Descriptor instead.
 func (*Hold) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{17}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Hold) GetBlock() *SignedHeader {
@@ -1368,7 +1469,7 @@ type SeatState struct {
 
 func (x *SeatState) Reset() {
 	*x = SeatState{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[18]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1380,7 +1481,7 @@ func (x *SeatState) String() string {
 func (*SeatState) ProtoMessage() {}
 
 func (x *SeatState) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[18]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1393,7 +1494,7 @@ func (x *SeatState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SeatState.ProtoReflect.Descriptor instead.
 func (*SeatState) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{18}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *SeatState) GetInstance() *InstanceRef {
@@ -1420,7 +1521,7 @@ type Counters struct {
 
 func (x *Counters) Reset() {
 	*x = Counters{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[19]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1432,7 +1533,7 @@ func (x *Counters) String() string {
 func (*Counters) ProtoMessage() {}
 
 func (x *Counters) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[19]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1445,7 +1546,7 @@ func (x *Counters) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counters.ProtoReflect.Descriptor instead.
 func (*Counters) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{19}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Counters) GetLastSequence() uint64 {
@@ -1473,7 +1574,7 @@ type Submitted struct {
 
 func (x *Submitted) Reset() {
 	*x = Submitted{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[20]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1485,7 +1586,7 @@ func (x *Submitted) String() string {
 func (*Submitted) ProtoMessage() {}
 
 func (x *Submitted) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[20]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1498,7 +1599,7 @@ func (x *Submitted) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Submitted.ProtoReflect.Descriptor instead.
 func (*Submitted) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{20}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Submitted) GetNode() uint32 {
@@ -1541,7 +1642,7 @@ type Value struct {
 
 func (x *Value) Reset() {
 	*x = Value{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[21]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1553,7 +1654,7 @@ func (x *Value) String() string {
 func (*Value) ProtoMessage() {}
 
 func (x *Value) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[21]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1566,7 +1667,7 @@ func (x *Value) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Value.ProtoReflect.Descriptor instead.
 func (*Value) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{21}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Value) GetVersion() uint32 {
@@ -1650,7 +1751,7 @@ type Input struct {
 
 func (x *Input) Reset() {
 	*x = Input{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[22]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1662,7 +1763,7 @@ func (x *Input) String() string {
 func (*Input) ProtoMessage() {}
 
 func (x *Input) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[22]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1675,7 +1776,7 @@ func (x *Input) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Input.ProtoReflect.Descriptor instead.
 func (*Input) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{22}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Input) GetCycle() uint64 {
@@ -1709,7 +1810,7 @@ type Rejoin struct {
 
 func (x *Rejoin) Reset() {
 	*x = Rejoin{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[23]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1721,7 +1822,7 @@ func (x *Rejoin) String() string {
 func (*Rejoin) ProtoMessage() {}
 
 func (x *Rejoin) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[23]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1734,7 +1835,7 @@ func (x *Rejoin) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rejoin.ProtoReflect.Descriptor instead.
 func (*Rejoin) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{23}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Rejoin) GetGroup() uint32 {
@@ -1761,7 +1862,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[24]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1773,7 +1874,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[24]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1786,7 +1887,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{24}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Report) GetCycle() uint64 {
@@ -1813,7 +1914,7 @@ type Settlement struct {
 
 func (x *Settlement) Reset() {
 	*x = Settlement{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[25]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1825,7 +1926,7 @@ func (x *Settlement) String() string {
 func (*Settlement) ProtoMessage() {}
 
 func (x *Settlement) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[25]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1838,7 +1939,7 @@ func (x *Settlement) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Settlement.ProtoReflect.Descriptor instead.
 func (*Settlement) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{25}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Settlement) GetCycle() uint64 {
@@ -1865,7 +1966,7 @@ type Evidence struct {
 
 func (x *Evidence) Reset() {
 	*x = Evidence{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[26]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1877,7 +1978,7 @@ func (x *Evidence) String() string {
 func (*Evidence) ProtoMessage() {}
 
 func (x *Evidence) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[26]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1890,7 +1991,7 @@ func (x *Evidence) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Evidence.ProtoReflect.Descriptor instead.
 func (*Evidence) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{26}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Evidence) GetGroup() uint32 {
@@ -1925,7 +2026,7 @@ type Checkpoint struct {
 
 func (x *Checkpoint) Reset() {
 	*x = Checkpoint{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[27]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1937,7 +2038,7 @@ func (x *Checkpoint) String() string {
 func (*Checkpoint) ProtoMessage() {}
 
 func (x *Checkpoint) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[27]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1950,7 +2051,7 @@ func (x *Checkpoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Checkpoint.ProtoReflect.Descriptor instead.
 func (*Checkpoint) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{27}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Checkpoint) GetVersion() uint32 {
@@ -2028,7 +2129,7 @@ type Standing struct {
 
 func (x *Standing) Reset() {
 	*x = Standing{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[28]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2040,7 +2141,7 @@ func (x *Standing) String() string {
 func (*Standing) ProtoMessage() {}
 
 func (x *Standing) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[28]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2053,7 +2154,7 @@ func (x *Standing) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Standing.ProtoReflect.Descriptor instead.
 func (*Standing) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{28}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Standing) GetGroup() uint32 {
@@ -2088,7 +2189,7 @@ var File_consensus_internal_wire_wire_proto protoreflect.FileDescriptor
 
 const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	"\n" +
-	"\"consensus/internal/wire/wire.proto\x12\x10rcanopus.wire.v1\"\xe2\x04\n" +
+	"\"consensus/internal/wire/wire.proto\x12\x10rcanopus.wire.v1\"\xd2\x05\n" +
 	"\aMessage\x12,\n" +
 	"\x04raft\x18\x01 \x01(\v2\x16.rcanopus.wire.v1.RaftH\x00R\x04raft\x123\n" +
 	"\x04seat\x18\x02 \x01(\v2\x1d.rcanopus.wire.v1.InstanceRefH\x00R\x04seat\x122\n" +
@@ -2102,9 +2203,14 @@ const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	"\rblock_request\x18\b \x01(\v2\x1e.rcanopus.wire.v1.BlockRequestH\x00R\fblockRequest\x122\n" +
 	"\x06blocks\x18\t \x01(\v2\x18.rcanopus.wire.v1.BlocksH\x00R\x06blocks\x12F\n" +
 	"\vattestation\x18\n" +
-	" \x01(\v2\".rcanopus.wire.v1.SignedCheckpointH\x00R\vattestationB\x06\n" +
+	" \x01(\v2\".rcanopus.wire.v1.SignedCheckpointH\x00R\vattestation\x124\n" +
+	"\aforward\x18\v \x01(\v2\x18.rcanopus.wire.v1.ErrandH\x00R\aforward\x128\n" +
+	"\tforwarded\x18\f \x01(\v2\x18.rcanopus.wire.v1.ErrandH\x00R\tforwardedB\x06\n" +
 	"\x04kind\"\x06\n" +
-	"\x04Raft\"?\n" +
+	"\x04Raft\"A\n" +
+	"\x06Errand\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12'\n" +
+	"\x0fconfig_sequence\x18\x02 \x01(\x04R\x0econfigSequence\"?\n" +
 	"\vInstanceRef\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\rR\binstance\"Y\n" +
@@ -2168,7 +2274,7 @@ const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	"checkpoint\x12;\n" +
 	"\n" +
 	"signatures\x18\x02 \x03(\v2\x1b.rcanopus.wire.v1.SignatureR\n" +
-	"signatures\"\x9e\x03\n" +
+	"signatures\"\xd0\x03\n" +
 	"\x05Entry\x122\n" +
 	"\x06submit\x18\x01 \x01(\v2\x18.rcanopus.wire.v1.SubmitH\x00R\x06submit\x12,\n" +
 	"\x04hold\x18\x02 \x01(\v2\x16.rcanopus.wire.v1.HoldH\x00R\x04hold\x125\n" +
@@ -2177,7 +2283,8 @@ const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	"seat_state\x18\x04 \x01(\v2\x1b.rcanopus.wire.v1.SeatStateH\x00R\tseatState\x12:\n" +
 	"\x05prune\x18\x05 \x01(\v2\".rcanopus.wire.v1.SignedCheckpointH\x00R\x05prune\x12@\n" +
 	"\battested\x18\x06 \x01(\v2\".rcanopus.wire.v1.SignedCheckpointH\x00R\battested\x128\n" +
-	"\bcounters\x18\a \x01(\v2\x1a.rcanopus.wire.v1.CountersH\x00R\bcountersB\x06\n" +
+	"\bcounters\x18\a \x01(\v2\x1a.rcanopus.wire.v1.CountersH\x00R\bcounters\x120\n" +
+	"\x05adopt\x18\b \x01(\v2\x18.rcanopus.wire.v1.CursorH\x00R\x05adoptB\x06\n" +
 	"\x04kind\"^\n" +
 	"\x06Submit\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\rR\x04node\x12\x0e\n" +
@@ -2259,84 +2366,88 @@ func file_consensus_internal_wire_wire_proto_rawDescGZIP() []byte {
 	return file_consensus_internal_wire_wire_proto_rawDescData
 }
 
-var file_consensus_internal_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
+var file_consensus_internal_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 30)
 var file_consensus_internal_wire_wire_proto_goTypes = []any{
 	(*Message)(nil),          // 0: rcanopus.wire.v1.Message
 	(*Raft)(nil),             // 1: rcanopus.wire.v1.Raft
-	(*InstanceRef)(nil),      // 2: rcanopus.wire.v1.InstanceRef
-	(*RecordRef)(nil),        // 3: rcanopus.wire.v1.RecordRef
-	(*Header)(nil),           // 4: rcanopus.wire.v1.Header
-	(*Signature)(nil),        // 5: rcanopus.wire.v1.Signature
-	(*SignedHeader)(nil),     // 6: rcanopus.wire.v1.SignedHeader
-	(*Cursor)(nil),           // 7: rcanopus.wire.v1.Cursor
-	(*Status)(nil),           // 8: rcanopus.wire.v1.Status
-	(*Subscription)(nil),     // 9: rcanopus.wire.v1.Subscription
-	(*Fetch)(nil),            // 10: rcanopus.wire.v1.Fetch
-	(*Signatures)(nil),       // 11: rcanopus.wire.v1.Signatures
-	(*BlockRequest)(nil),     // 12: rcanopus.wire.v1.BlockRequest
-	(*Blocks)(nil),           // 13: rcanopus.wire.v1.Blocks
-	(*SignedCheckpoint)(nil), // 14: rcanopus.wire.v1.SignedCheckpoint
-	(*Entry)(nil),            // 15: rcanopus.wire.v1.Entry
-	(*Submit)(nil),           // 16: rcanopus.wire.v1.Submit
-	(*Hold)(nil),             // 17: rcanopus.wire.v1.Hold
-	(*SeatState)(nil),        // 18: rcanopus.wire.v1.SeatState
-	(*Counters)(nil),         // 19: rcanopus.wire.v1.Counters
-	(*Submitted)(nil),        // 20: rcanopus.wire.v1.Submitted
-	(*Value)(nil),            // 21: rcanopus.wire.v1.Value
-	(*Input)(nil),            // 22: rcanopus.wire.v1.Input
-	(*Rejoin)(nil),           // 23: rcanopus.wire.v1.Rejoin
-	(*Report)(nil),           // 24: rcanopus.wire.v1.Report
-	(*Settlement)(nil),       // 25: rcanopus.wire.v1.Settlement
-	(*Evidence)(nil),         // 26: rcanopus.wire.v1.Evidence
-	(*Checkpoint)(nil),       // 27: rcanopus.wire.v1.Checkpoint
-	(*Standing)(nil),         // 28: rcanopus.wire.v1.Standing
+	(*Errand)(nil),           // 2: rcanopus.wire.v1.Errand
+	(*InstanceRef)(nil),      // 3: rcanopus.wire.v1.InstanceRef
+	(*RecordRef)(nil),        // 4: rcanopus.wire.v1.RecordRef
+	(*Header)(nil),           // 5: rcanopus.wire.v1.Header
+	(*Signature)(nil),        // 6: rcanopus.wire.v1.Signature
+	(*SignedHeader)(nil),     // 7: rcanopus.wire.v1.SignedHeader
+	(*Cursor)(nil),           // 8: rcanopus.wire.v1.Cursor
+	(*Status)(nil),           // 9: rcanopus.wire.v1.Status
+	(*Subscription)(nil),     // 10: rcanopus.wire.v1.Subscription
+	(*Fetch)(nil),            // 11: rcanopus.wire.v1.Fetch
+	(*Signatures)(nil),       // 12: rcanopus.wire.v1.Signatures
+	(*BlockRequest)(nil),     // 13: rcanopus.wire.v1.BlockRequest
+	(*Blocks)(nil),           // 14: rcanopus.wire.v1.Blocks
+	(*SignedCheckpoint)(nil), // 15: rcanopus.wire.v1.SignedCheckpoint
+	(*Entry)(nil),            // 16: rcanopus.wire.v1.Entry
+	(*Submit)(nil),           // 17: rcanopus.wire.v1.Submit
+	(*Hold)(nil),             // 18: rcanopus.wire.v1.Hold
+	(*SeatState)(nil),        // 19: rcanopus.wire.v1.SeatState
+	(*Counters)(nil),         // 20: rcanopus.wire.v1.Counters
+	(*Submitted)(nil),        // 21: rcanopus.wire.v1.Submitted
+	(*Value)(nil),            // 22: rcanopus.wire.v1.Value
+	(*Input)(nil),            // 23: rcanopus.wire.v1.Input
+	(*Rejoin)(nil),           // 24: rcanopus.wire.v1.Rejoin
+	(*Report)(nil),           // 25: rcanopus.wire.v1.Report
+	(*Settlement)(nil),       // 26: rcanopus.wire.v1.Settlement
+	(*Evidence)(nil),         // 27: rcanopus.wire.v1.Evidence
+	(*Checkpoint)(nil),       // 28: rcanopus.wire.v1.Checkpoint
+	(*Standing)(nil),         // 29: rcanopus.wire.v1.Standing
 }
 var file_consensus_internal_wire_wire_proto_depIdxs = []int32{
 	1,  // 0: rcanopus.wire.v1.Message.raft:type_name -> rcanopus.wire.v1.Raft
-	2,  // 1: rcanopus.wire.v1.Message.seat:type_name -> rcanopus.wire.v1.InstanceRef
-	8,  // 2: rcanopus.wire.v1.Message.status:type_name -> rcanopus.wire.v1.Status
-	3,  // 3: rcanopus.wire.v1.Message.record:type_name -> rcanopus.wire.v1.RecordRef
-	6,  // 4: rcanopus.wire.v1.Message.transaction_block:type_name -> rcanopus.wire.v1.SignedHeader
-	10, // 5: rcanopus.wire.v1.Message.fetch:type_name -> rcanopus.wire.v1.Fetch
-	11, // 6: rcanopus.wire.v1.Message.signatures:type_name -> rcanopus.wire.v1.Signatures
-	12, // 7: rcanopus.wire.v1.Message.block_request:type_name -> rcanopus.wire.v1.BlockRequest
-	13, // 8: rcanopus.wire.v1.Message.blocks:type_name -> rcanopus.wire.v1.Blocks
-	14, // 9: rcanopus.wire.v1.Message.attestation:type_name -> rcanopus.wire.v1.SignedCheckpoint
-	4,  // 10: rcanopus.wire.v1.SignedHeader.header:type_name -> rcanopus.wire.v1.Header
-	5,  // 11: rcanopus.wire.v1.SignedHeader.signature:type_name -> rcanopus.wire.v1.Signature
-	3,  // 12: rcanopus.wire.v1.Status.records:type_name -> rcanopus.wire.v1.RecordRef
-	7,  // 13: rcanopus.wire.v1.Status.lanes:type_name -> rcanopus.wire.v1.Cursor
-	9,  // 14: rcanopus.wire.v1.Status.subscription:type_name -> rcanopus.wire.v1.Subscription
-	7,  // 15: rcanopus.wire.v1.Status.safe:type_name -> rcanopus.wire.v1.Cursor
-	3,  // 16: rcanopus.wire.v1.Fetch.records_after:type_name -> rcanopus.wire.v1.RecordRef
-	7,  // 17: rcanopus.wire.v1.Fetch.lanes_after:type_name -> rcanopus.wire.v1.Cursor
-	4,  // 18: rcanopus.wire.v1.Fetch.headers:type_name -> rcanopus.wire.v1.Header
-	14, // 19: rcanopus.wire.v1.Blocks.checkpoint:type_name -> rcanopus.wire.v1.SignedCheckpoint
-	5,  // 20: rcanopus.wire.v1.SignedCheckpoint.signatures:type_name -> rcanopus.wire.v1.Signature
-	16, // 21: rcanopus.wire.v1.Entry.submit:type_name -> rcanopus.wire.v1.Submit
-	17, // 22: rcanopus.wire.v1.Entry.hold:type_name -> rcanopus.wire.v1.Hold
-	3,  // 23: rcanopus.wire.v1.Entry.record:type_name -> rcanopus.wire.v1.RecordRef
-	18, // 24: rcanopus.wire.v1.Entry.seat_state:type_name -> rcanopus.wire.v1.SeatState
-	14, // 25: rcanopus.wire.v1.Entry.prune:type_name -> rcanopus.wire.v1.SignedCheckpoint
-	14, // 26: rcanopus.wire.v1.Entry.attested:type_name -> rcanopus.wire.v1.SignedCheckpoint
-	19, // 27: rcanopus.wire.v1.Entry.counters:type_name -> rcanopus.wire.v1.Counters
-	4,  // 28: rcanopus.wire.v1.Submit.header:type_name -> rcanopus.wire.v1.Header
-	6,  // 29: rcanopus.wire.v1.Hold.block:type_name -> rcanopus.wire.v1.SignedHeader
-	2,  // 30: rcanopus.wire.v1.SeatState.instance:type_name -> rcanopus.wire.v1.InstanceRef
-	20, // 31: rcanopus.wire.v1.Counters.submitted:type_name -> rcanopus.wire.v1.Submitted
-	22, // 32: rcanopus.wire.v1.Value.input:type_name -> rcanopus.wire.v1.Input
-	24, // 33: rcanopus.wire.v1.Value.reports:type_name -> rcanopus.wire.v1.Report
-	25, // 34: rcanopus.wire.v1.Value.settlements:type_name -> rcanopus.wire.v1.Settlement
-	26, // 35: rcanopus.wire.v1.Value.evidence:type_name -> rcanopus.wire.v1.Evidence
-	4,  // 36: rcanopus.wire.v1.Input.headers:type_name -> rcanopus.wire.v1.Header
-	23, // 37: rcanopus.wire.v1.Input.rejoins:type_name -> rcanopus.wire.v1.Rejoin
-	7,  // 38: rcanopus.wire.v1.Checkpoint.cursors:type_name -> rcanopus.wire.v1.Cursor
-	28, // 39: rcanopus.wire.v1.Checkpoint.standings:type_name -> rcanopus.wire.v1.Standing
-	40, // [40:40] is the sub-list for method output_type
-	40, // [40:40] is the sub-list for method input_type
-	40, // [40:40] is the sub-list for extension type_name
-	40, // [40:40] is the sub-list for extension extendee
-	0,  // [0:40] is the sub-list for field type_name
+	3,  // 1: rcanopus.wire.v1.Message.seat:type_name -> rcanopus.wire.v1.InstanceRef
+	9,  // 2: rcanopus.wire.v1.Message.status:type_name -> rcanopus.wire.v1.Status
+	4,  // 3: rcanopus.wire.v1.Message.record:type_name -> rcanopus.wire.v1.RecordRef
+	7,  // 4: rcanopus.wire.v1.Message.transaction_block:type_name -> rcanopus.wire.v1.SignedHeader
+	11, // 5: rcanopus.wire.v1.Message.fetch:type_name -> rcanopus.wire.v1.Fetch
+	12, // 6: rcanopus.wire.v1.Message.signatures:type_name -> rcanopus.wire.v1.Signatures
+	13, // 7: rcanopus.wire.v1.Message.block_request:type_name -> rcanopus.wire.v1.BlockRequest
+	14, // 8: rcanopus.wire.v1.Message.blocks:type_name -> rcanopus.wire.v1.Blocks
+	15, // 9: rcanopus.wire.v1.Message.attestation:type_name -> rcanopus.wire.v1.SignedCheckpoint
+	2,  // 10: rcanopus.wire.v1.Message.forward:type_name -> rcanopus.wire.v1.Errand
+	2,  // 11: rcanopus.wire.v1.Message.forwarded:type_name -> rcanopus.wire.v1.Errand
+	5,  // 12: rcanopus.wire.v1.SignedHeader.header:type_name -> rcanopus.wire.v1.Header
+	6,  // 13: rcanopus.wire.v1.SignedHeader.signature:type_name -> rcanopus.wire.v1.Signature
+	4,  // 14: rcanopus.wire.v1.Status.records:type_name -> rcanopus.wire.v1.RecordRef
+	8,  // 15: rcanopus.wire.v1.Status.lanes:type_name -> rcanopus.wire.v1.Cursor
+	10, // 16: rcanopus.wire.v1.Status.subscription:type_name -> rcanopus.wire.v1.Subscription
+	8,  // 17: rcanopus.wire.v1.Status.safe:type_name -> rcanopus.wire.v1.Cursor
+	4,  // 18: rcanopus.wire.v1.Fetch.records_after:type_name -> rcanopus.wire.v1.RecordRef
+	8,  // 19: rcanopus.wire.v1.Fetch.lanes_after:type_name -> rcanopus.wire.v1.Cursor
+	5,  // 20: rcanopus.wire.v1.Fetch.headers:type_name -> rcanopus.wire.v1.Header
+	15, // 21: rcanopus.wire.v1.Blocks.checkpoint:type_name -> rcanopus.wire.v1.SignedCheckpoint
+	6,  // 22: rcanopus.wire.v1.SignedCheckpoint.signatures:type_name -> rcanopus.wire.v1.Signature
+	17, // 23: rcanopus.wire.v1.Entry.submit:type_name -> rcanopus.wire.v1.Submit
+	18, // 24: rcanopus.wire.v1.Entry.hold:type_name -> rcanopus.wire.v1.Hold
+	4,  // 25: rcanopus.wire.v1.Entry.record:type_name -> rcanopus.wire.v1.RecordRef
+	19, // 26: rcanopus.wire.v1.Entry.seat_state:type_name -> rcanopus.wire.v1.SeatState
+	15, // 27: rcanopus.wire.v1.Entry.prune:type_name -> rcanopus.wire.v1.SignedCheckpoint
+	15, // 28: rcanopus.wire.v1.Entry.attested:type_name -> rcanopus.wire.v1.SignedCheckpoint
+	20, // 29: rcanopus.wire.v1.Entry.counters:type_name -> rcanopus.wire.v1.Counters
+	8,  // 30: rcanopus.wire.v1.Entry.adopt:type_name -> rcanopus.wire.v1.Cursor
+	5,  // 31: rcanopus.wire.v1.Submit.header:type_name -> rcanopus.wire.v1.Header
+	7,  // 32: rcanopus.wire.v1.Hold.block:type_name -> rcanopus.wire.v1.SignedHeader
+	3,  // 33: rcanopus.wire.v1.SeatState.instance:type_name -> rcanopus.wire.v1.InstanceRef
+	21, // 34: rcanopus.wire.v1.Counters.submitted:type_name -> rcanopus.wire.v1.Submitted
+	23, // 35: rcanopus.wire.v1.Value.input:type_name -> rcanopus.wire.v1.Input
+	25, // 36: rcanopus.wire.v1.Value.reports:type_name -> rcanopus.wire.v1.Report
+	26, // 37: rcanopus.wire.v1.Value.settlements:type_name -> rcanopus.wire.v1.Settlement
+	27, // 38: rcanopus.wire.v1.Value.evidence:type_name -> rcanopus.wire.v1.Evidence
+	5,  // 39: rcanopus.wire.v1.Input.headers:type_name -> rcanopus.wire.v1.Header
+	24, // 40: rcanopus.wire.v1.Input.rejoins:type_name -> rcanopus.wire.v1.Rejoin
+	8,  // 41: rcanopus.wire.v1.Checkpoint.cursors:type_name -> rcanopus.wire.v1.Cursor
+	29, // 42: rcanopus.wire.v1.Checkpoint.standings:type_name -> rcanopus.wire.v1.Standing
+	43, // [43:43] is the sub-list for method output_type
+	43, // [43:43] is the sub-list for method input_type
+	43, // [43:43] is the sub-list for extension type_name
+	43, // [43:43] is the sub-list for extension extendee
+	0,  // [0:43] is the sub-list for field type_name
 }
 
 func init() { file_consensus_internal_wire_wire_proto_init() }
@@ -2355,8 +2466,10 @@ func file_consensus_internal_wire_wire_proto_init() {
 		(*Message_BlockRequest)(nil),
 		(*Message_Blocks)(nil),
 		(*Message_Attestation)(nil),
+		(*Message_Forward)(nil),
+		(*Message_Forwarded)(nil),
 	}
-	file_consensus_internal_wire_wire_proto_msgTypes[15].OneofWrappers = []any{
+	file_consensus_internal_wire_wire_proto_msgTypes[16].OneofWrappers = []any{
 		(*Entry_Submit)(nil),
 		(*Entry_Hold)(nil),
 		(*Entry_Record)(nil),
@@ -2364,6 +2477,7 @@ func file_consensus_internal_wire_wire_proto_init() {
 		(*Entry_Prune)(nil),
 		(*Entry_Attested)(nil),
 		(*Entry_Counters)(nil),
+		(*Entry_Adopt)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -2371,7 +2485,7 @@ func file_consensus_internal_wire_wire_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_consensus_internal_wire_wire_proto_rawDesc), len(file_consensus_internal_wire_wire_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   29,
+			NumMessages:   30,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
