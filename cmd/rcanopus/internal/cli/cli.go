@@ -9,6 +9,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/config"
+	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/genesis"
+	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/ledgercheck"
+	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/proofs"
 	"github.com/rcanopus/rcanopus/internal/version"
 )
 
@@ -34,6 +38,9 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	}
 	root.SetVersionTemplate(versionText())
 	root.AddCommand(demoCommand(), devnetCommand(), versionCommand())
+	root.AddCommand(genesis.Command(), config.Command())
+	root.AddCommand(migrateCommand())
+	root.AddCommand(proofs.SubmitCommand(), proofs.ProofCommand(), ledgercheck.Command())
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)

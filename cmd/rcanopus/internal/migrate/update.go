@@ -1,0 +1,133 @@
+package migrate
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+	"time"
+
+	fabricconfig "github.com/hyperledger/fabric-config/configtx"
+	"github.com/hyperledger/fabric-protos-go-apiv2/common"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/chain/channelconfig"
+	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/configfile"
+	"github.com/rcanopus/rcanopus/internal/envelope"
+	"github.com/rcanopus/rcanopus/msp"
+)
+
+// Admin is an administrator of an orderer organisation, who signs and sends a step's config update.
+type Admin struct {
+	Signer *msp.Signer
+	// UpdateFile, if set, holds the update with the signatures that it has so far. It is made if it is missing.
+	UpdateFile string
+}
+
+func (a Admin) checkMember(config *channelconfig.Config) error {
+	if config.OrdererOrg(a.Signer.MSPID()) == nil {
+		return fmt.Errorf("%q is not an orderer organisation of the channel, and maintenance mode lets in no other; give an orderer administrator's --msp-id and --msp", a.Signer.MSPID())
+	}
+	if err := config.ValidateIdentity(a.Signer.Serialize()); err != nil {
+		return fmt.Errorf("your signature would not count: %w; check --msp-id and --msp", err)
+	}
+	return nil
+}
+
+// draft returns the unsigned update from one config to the next, and the config that it leads to.
+func draft(current *channelconfig.Config, next *common.Config) (*configfile.Update, *channelconfig.Config, error) {
+	edit := fabricconfig.New(current.Proto())
+	edit.UpdatedConfig().ChannelGroup = next.ChannelGroup
+	raw, err := edit.ComputeMarshaledUpdate(current.ChannelID())
+	if err != nil {
+		return nil, nil, err
+	}
+	result, err := current.Preview(raw)
+	return &configfile.Update{Channel: current.ChannelID(), ConfigUpdateEnvelope: &common.ConfigUpdateEnvelope{ConfigUpdate: raw}}, result, err
+}
+
+// approve adds the administrator's signature to the update from one config to
+// the next. Unless this is a dry run, it fails while the signatures do not suffice.
+func (r Run) approve(admin Admin, current *channelconfig.Config, next *common.Config) (*common.ConfigUpdateEnvelope, error) {
+	if err := admin.checkMember(current); err != nil {
+		return nil, err
+	}
+	update, _, err := draft(current, next)
+	if err != nil {
+		return nil, err
+	}
+	if update, err = admin.signedSoFar(update); err != nil {
+		return nil, err
+	}
+	if err := admin.sign(update); err != nil {
+		return nil, err
+	}
+	if admin.UpdateFile != "" && !r.DryRun {
+		if err := admin.save(update); err != nil {
+			return nil, err
+		}
+	}
+	unmet, err := current.UnmetPolicies(update.ConfigUpdateEnvelope)
+	switch {
+	case err != nil || len(unmet) == 0:
+		return update.ConfigUpdateEnvelope, err
+	case r.DryRun:
+		r.say("To meet %q, the update will need more administrators' signatures; gather them with --update FILE.", unmet)
+		return update.ConfigUpdateEnvelope, nil
+	case admin.UpdateFile == "":
+		return nil, fmt.Errorf("your signature alone does not meet %q; add --update FILE, and have more administrators run this command on that file", unmet)
+	}
+	return nil, fmt.Errorf("%q has your signature, %d in all, which do not meet %q yet; have more administrators run this command on that file",
+		admin.UpdateFile, len(update.Signatures), unmet)
+}
+
+// signedSoFar returns the file's copy of an update, so that nobody signs what they did not ask for.
+func (a Admin) signedSoFar(wanted *configfile.Update) (*configfile.Update, error) {
+	if _, err := os.Stat(a.UpdateFile); a.UpdateFile == "" || errors.Is(err, fs.ErrNotExist) {
+		return wanted, nil
+	}
+	found, err := configfile.ReadUpdate(a.UpdateFile)
+	if err != nil {
+		return nil, err
+	}
+	// Equal updates need not have equal bytes.
+	var ours, theirs common.ConfigUpdate
+	if proto.Unmarshal(wanted.ConfigUpdate, &ours) != nil || proto.Unmarshal(found.ConfigUpdate, &theirs) != nil || !proto.Equal(&ours, &theirs) {
+		return nil, fmt.Errorf("%q holds another update than this step makes now, and was left unchanged; "+
+			"give each step a new --update file, and every administrator the same topology", a.UpdateFile)
+	}
+	return found, nil
+}
+
+func (a Admin) sign(update *configfile.Update) error {
+	header := chain.SignatureHeader(a.Signer.Serialize())
+	signature, err := a.Signer.Sign(slices.Concat(header, update.ConfigUpdate))
+	others := slices.DeleteFunc(update.Signatures, func(old *common.ConfigSignature) bool { return bytes.Equal(old.SignatureHeader, header) })
+	update.Signatures = append(others, &common.ConfigSignature{SignatureHeader: header, Signature: signature})
+	return err
+}
+
+func (a Admin) save(update *configfile.Update) error {
+	wrapped, err := update.Envelope()
+	if err != nil {
+		return err
+	}
+	return configfile.Write(a.UpdateFile, wrapped, true)
+}
+
+// configTransaction does what an orderer does with an update that it is sent.
+func (a Admin) configTransaction(current *channelconfig.Config, update *common.ConfigUpdateEnvelope) ([]byte, error) {
+	data, err := proto.Marshal(update)
+	if err != nil {
+		return nil, err
+	}
+	request, err := envelope.New(a.Signer, common.HeaderType_CONFIG_UPDATE, current.ChannelID(), data)
+	if err != nil {
+		return nil, err
+	}
+	transaction, _, err := current.ProposeUpdate(request, a.Signer, time.Now())
+	return transaction, err
+}
