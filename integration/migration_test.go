@@ -114,7 +114,6 @@ func (s *stockChannel) migrate(says string, args ...string) {
 	if must(s.tb, err); !strings.Contains(text, says) {
 		s.tb.Fatalf("migrate %s does not say %q:\n%s", args[0], says, text)
 	}
-	s.tb.Logf("migrate %s:\n%s", args[0], text)
 }
 
 func (s *stockChannel) refused(says string, args ...string) {

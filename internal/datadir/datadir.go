@@ -3,6 +3,7 @@
 // LOCATION/rcanopus, a name that a stock orderer does not use:
 //
 //	ledgers/CHANNEL/
+//	consensus/CHANNEL/
 //	migrations/CHANNEL/ledger/    an unfinished import, which the orderer never opens
 //	migrations/CHANNEL/signed     the switch block that this node last signed
 //	migrations/CHANNEL/switched   the switch block that its ledger took
@@ -30,7 +31,10 @@ func (d Dir) Root() string { return filepath.Join(d.Location, "rcanopus") }
 // Ledger is the folder of a channel's blocks.
 func (d Dir) Ledger(channel string) string { return filepath.Join(d.Root(), "ledgers", channel) }
 
-// Import is where those blocks gather until the switch.
+// Consensus is the folder of what the consenter stores for a channel.
+func (d Dir) Consensus(channel string) string { return filepath.Join(d.Root(), "consensus", channel) }
+
+// Import is where a channel's blocks gather until the switch.
 func (d Dir) Import(channel string) string { return d.migration(channel, "ledger") }
 
 func (d Dir) migration(channel, name string) string {

@@ -25,7 +25,7 @@ func TestCheckStock(t *testing.T) {
 	stocktest.Write(t, d.Disk, d.Location, "one", stockFile(3))
 	stocktest.Write(t, d.Disk, d.Location, "two", stockFile(2))
 	msptest.WantError(t, d.CheckStock(), `["one" "two"], which this orderer neither serves nor changes; move each over with "rcanopus migrate"`)
-	for _, inside := range []string{"/data/chains", "/data/chains/one"} {
+	for _, inside := range []string{"/data/chains", "/data/chains/one", "/data/chains/new"} {
 		msptest.WantError(t, Dir{Disk: d.Disk, Location: inside}.CheckStock(), "is inside a stock Fabric orderer's ledger")
 	}
 

@@ -84,8 +84,11 @@ func Channels(disk vfs.FS, location string) ([]string, error) {
 	return slices.DeleteFunc(names, func(name string) bool { return !holdsBlockFiles(disk, filepath.Join(dir, name)) }), err
 }
 
-// IsInside tells whether dir is a stock ledger's "chains" folder, or the folder of one of its channels.
+// IsInside tells whether dir is a stock ledger's "chains" folder, or a folder in that, even one yet to be made.
 func IsInside(disk vfs.FS, dir string) bool {
+	if parent := filepath.Dir(filepath.Clean(dir)); filepath.Base(parent) == chainsDir && IsInside(disk, parent) {
+		return true
+	}
 	names, _ := disk.List(dir) // What cannot be listed is reported by whoever goes on to use it.
 	return slices.ContainsFunc(names, func(name string) bool { return isBlockFile(name) || holdsBlockFiles(disk, filepath.Join(dir, name)) })
 }

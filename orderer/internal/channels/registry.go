@@ -73,7 +73,7 @@ func Open(options Options) (*Registry, error) {
 		}
 	}
 	if stock, err := r.store.channelsIn(r.store.stockDir()); err == nil && len(stock) > 0 {
-		logger.Warnf("%q holds a stock orderer's ledgers for %q; they are neither served nor changed", r.store.stockDir(), stock)
+		logger.Infof("%q holds the stock ledgers that %q were migrated from; archive it once the migration is finished", r.store.stockDir(), stock)
 	}
 	return r, nil
 }

@@ -31,6 +31,7 @@ const (
 //	migrations/CHANNEL/ (see package datadir)
 type Store struct {
 	disk           vfs.FS
+	layout         datadir.Dir
 	location, root string
 	lock           io.Closer
 }
@@ -42,7 +43,7 @@ func OpenStore(disk vfs.FS, location string) (*Store, error) {
 	if err := layout.CheckStock(); err != nil {
 		return nil, err
 	}
-	s := &Store{disk: disk, location: location, root: layout.Root()}
+	s := &Store{disk: disk, layout: layout, location: location, root: layout.Root()}
 	if err := disk.MkdirAll(s.root); err != nil {
 		return nil, fmt.Errorf("%w; name a folder that this user can write to", err)
 	}
@@ -72,12 +73,12 @@ func (s *Store) prepare() error {
 }
 
 // ConsenterDir returns the consenter's own folder.
-func (s *Store) ConsenterDir() string { return filepath.Join(s.root, "consensus") }
+func (s *Store) ConsenterDir() string { return s.layout.Consensus("") }
 
 // Close releases the lock.
 func (s *Store) Close() error { return s.lock.Close() }
 
-func (s *Store) ledgerDir(channel string) string  { return filepath.Join(s.root, "ledgers", channel) }
+func (s *Store) ledgerDir(channel string) string  { return s.layout.Ledger(channel) }
 func (s *Store) pendingDir(channel string) string { return filepath.Join(s.root, "pending", channel) }
 func (s *Store) stockDir() string                 { return filepath.Join(s.location, "chains") }
 

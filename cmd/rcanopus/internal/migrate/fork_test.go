@@ -63,6 +63,9 @@ func TestConsenterSignsOneBlockOfANumber(t *testing.T) {
 	for i := range c.Nodes {
 		must(t, c.sign(i, "/second.block"))
 	}
+	must(t, c.disk.MkdirAll(c.node(0).Data.Consensus(channel)))
+	wantError(t, c.node(0).Switch(t.Context(), "/second.block"), "is left from the switch at block 2")
+	must(t, c.disk.RemoveAll(c.node(0).Data.Consensus(channel)))
 	must(t, c.node(0).Switch(t.Context(), "/second.block"))
 	must(t, c.node(0).Data.CheckStock())
 	c.openSwitched(0)

@@ -70,7 +70,7 @@ func (n Node) openImport() (*importer, error) {
 		return nil, err
 	} else if migrated {
 		return nil, fmt.Errorf("%q already is an RCanopus ledger of channel %q; go on with \"migrate switch\" and \"migrate finish\", "+
-			"or, if it is left from a cancelled migration, remove it and the channel's folder under \"consensus\"", n.Data.Ledger(n.Channel), n.Channel)
+			"or, if it is left from a cancelled migration, remove it and %q", n.Data.Ledger(n.Channel), n.Channel, n.Data.Consensus(n.Channel))
 	}
 	im := &importer{Node: n, stock: stock}
 	if n.DryRun {
@@ -142,7 +142,7 @@ func (im *importer) catchUp(ctx context.Context) error {
 
 func (im *importer) readStock(ctx context.Context) error {
 	// The last imported block is read again: by the hash chain, it vouches for all before it.
-	resuming, reported := im.height > 0, time.Now()
+	resuming, reported := im.height > 0, time.Time{}
 	for record, err := range im.stock.Records(max(im.height, 1) - 1) {
 		switch {
 		case err != nil:
@@ -158,7 +158,7 @@ func (im *importer) readStock(ctx context.Context) error {
 		if err := im.add(record); err != nil {
 			return err
 		}
-		if time.Since(reported) >= progressInterval {
+		if len(im.batch) == 0 && time.Since(reported) >= progressInterval {
 			reported = time.Now()
 			im.say("Verified %d blocks, %s of %s (%d%%).", im.height, mebibytes(record.End), mebibytes(im.stock.Size()), 100*record.End/im.stock.Size())
 		}

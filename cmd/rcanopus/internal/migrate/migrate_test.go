@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -139,6 +140,9 @@ func TestImportResumesOnlyTheSameChain(t *testing.T) {
 	cancel()
 	wantError(t, c.node(0).Import(interrupted), "run the same command again")
 	must(t, c.node(0).Import(t.Context()))
+	if !regexp.MustCompile(`Verified 256 blocks, .* MiB \(9\d%\)`).Match(c.out.Bytes()) {
+		t.Fatalf("no progress was shown after the first batch: %s", &c.out)
+	}
 
 	c.blocks = c.blocks[:len(c.blocks)-1]
 	c.store(0, c.blocks)
@@ -186,6 +190,16 @@ func TestPeersMustFindTheSwitch(t *testing.T) {
 	admin := Admin{Signer: c.OrdererAdmins[0].Signer}
 	wantError(t, c.node(0).Prepare(t.Context(), c.plan(7060), admin, blockPath), "serves none of those endpoints")
 	must(t, c.node(0).Prepare(t.Context(), c.plan(7030), admin, blockPath))
+}
+
+func TestAdministratorMustNotLockItselfOut(t *testing.T) {
+	c := newStockChain(t, "etcdraft", func(root *common.ConfigGroup) {
+		delete(root.Groups[ordererGroup].Groups["Orderer1MSP"].Policies, "Readers")
+	})
+	c.store(0, c.blocks)
+	node := c.node(0)
+	node.DryRun = true
+	wantError(t, node.Prepare(t.Context(), c.plan(7050), Admin{Signer: c.OrdererAdmins[0].Signer}, blockPath), "/Channel/Orderer/Readers")
 }
 
 func TestAdministratorsSignOnlyTheirOwnUpdate(t *testing.T) {

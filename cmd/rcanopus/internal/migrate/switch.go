@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"path/filepath"
 
 	"github.com/rcanopus/rcanopus/chain"
@@ -52,12 +53,16 @@ func (n Node) Switch(ctx context.Context, paths ...string) error {
 
 // buildLedger completes the import, unless an interrupted run has.
 func (n Node) buildLedger(ctx context.Context, files []blockFile) error {
+	id := idOf(files[0].Header)
+	if err := n.checkNoStaleVotes(id); err != nil {
+		return err
+	}
 	im, err := n.openImport()
 	if err != nil {
 		return err
 	}
 	defer im.close()
-	if id := idOf(files[0].Header); bytes.Equal(im.head, id.Hash) {
+	if bytes.Equal(im.head, id.Hash) {
 		return errors.Join(n.Data.CheckNotGrown(n.Stock, n.Channel, id.Number), im.close())
 	}
 	if err := im.catchUp(ctx); err != nil {
@@ -80,6 +85,19 @@ func (n Node) buildLedger(ctx context.Context, files []blockFile) error {
 	return errors.Join(im.flush(), im.close())
 }
 
+// checkNoStaleVotes refuses what the consenter stored when it ran after another switch block.
+func (n Node) checkNoStaleVotes(id datadir.BlockID) error {
+	earlier, err := n.Data.ReadNote(n.Channel, datadir.Switched)
+	if earlier == nil || bytes.Equal(earlier.Hash, id.Hash) {
+		return err
+	}
+	dir := n.Data.Consensus(n.Channel)
+	if _, err := n.Data.Disk.List(dir); !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("%q is left from the switch at block %d; if that migration was cancelled, remove the folder", dir, earlier.Number)
+	}
+	return nil
+}
+
 // checkPublished accepts a ledger that an earlier run made with the same block.
 func (n Node) checkPublished(id datadir.BlockID) error {
 	dir := n.Data.Ledger(n.Channel)
@@ -92,7 +110,7 @@ func (n Node) checkPublished(id datadir.BlockID) error {
 	}
 	if found == nil || !bytes.Equal(found.Hash, id.Hash) {
 		return fmt.Errorf("%q already holds a ledger without this switch block, and was left unchanged; give the block that it was switched with, "+
-			"or, if it is left from a cancelled migration, remove it and the channel's folder under \"consensus\"", dir)
+			"or, if it is left from a cancelled migration, remove it and %q", dir, n.Data.Consensus(n.Channel))
 	}
 	return n.Data.CheckNotGrown(n.Stock, n.Channel, id.Number)
 }

@@ -31,8 +31,15 @@ func (a Admin) checkMember(config *channelconfig.Config) error {
 	if config.OrdererOrg(a.Signer.MSPID()) == nil {
 		return fmt.Errorf("%q is not an orderer organisation of the channel, and maintenance mode lets in no other; give an orderer administrator's --msp-id and --msp", a.Signer.MSPID())
 	}
-	if err := config.ValidateIdentity(a.Signer.Serialize()); err != nil {
-		return fmt.Errorf("your signature would not count: %w; check --msp-id and --msp", err)
+	probe := msp.SignedData{Identity: a.Signer.Serialize(), Message: []byte("\x00rcanopus migration probe")}
+	var err error
+	if probe.Signature, err = a.Signer.Sign(probe.Message); err != nil {
+		return err
+	}
+	for _, policy := range []string{"/Channel/Orderer/Readers", "/Channel/Orderer/Writers"} {
+		if err := config.Policy(policy).Evaluate(probe); err != nil {
+			return fmt.Errorf("you do not meet %s, so maintenance mode would shut you out: %w; check --msp-id and --msp", policy, err)
+		}
 	}
 	return nil
 }
