@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
+	"github.com/hyperledger/fabric-protos-go-apiv2/peer"
 
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/internal/msptest"
@@ -72,4 +73,28 @@ func FuzzCut(f *testing.F) {
 			sizes = sizes[n:]
 		}
 	})
+}
+
+func TestOnlyEndorsedTransactionsStandBeforeAChaincodeTransaction(t *testing.T) {
+	wrap := func(headerType common.HeaderType, data []byte) []byte {
+		header := &common.Header{ChannelHeader: msptest.Marshal(&common.ChannelHeader{Type: int32(headerType)})}
+		return msptest.Marshal(&common.Envelope{Payload: msptest.Marshal(&common.Payload{Header: header, Data: data})})
+	}
+	withAction := func(action *peer.ChaincodeActionPayload) []byte {
+		return msptest.Marshal(&peer.Transaction{Actions: []*peer.TransactionAction{{Payload: msptest.Marshal(action)}}})
+	}
+	chaincode := wrap(common.HeaderType_ENDORSER_TRANSACTION, withAction(&peer.ChaincodeActionPayload{Action: &peer.ChaincodeEndorsedAction{}}))
+	for name, other := range map[string][]byte{
+		"no data":            wrap(common.HeaderType_MESSAGE, nil),
+		"no action":          wrap(common.HeaderType_ENDORSER_TRANSACTION, []byte{0x12, 0x04, 0x12, 0x02, 0x12, 0x00}),
+		"no endorsed action": wrap(common.HeaderType_MESSAGE, withAction(&peer.ChaincodeActionPayload{ChaincodeProposalPayload: []byte("x")})),
+	} {
+		var got []int
+		for _, batch := range Cut([][]byte{chaincode, chaincode, other, other, chaincode, chaincode}, channelconfig.BatchSize{MaxMessageCount: 9, PreferredMaxBytes: 999}) {
+			got = append(got, len(batch))
+		}
+		if !slices.Equal(got, []int{4, 2}) {
+			t.Errorf("%s: the batches have %v envelopes; want [4 2]", name, got)
+		}
+	}
 }

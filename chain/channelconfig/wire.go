@@ -212,3 +212,25 @@ func lacksEndorsedAction(data []byte) bool {
 	}
 	return !actionPayload.failed
 }
+
+// Endorsed tells whether a marshalled envelope's data is a transaction whose
+// first action has an endorsed action, and whether its type says that it is one.
+func Endorsed(envelope []byte) (inShape, inType bool) {
+	var parts, action pair
+	if !parts.merge(envelope) {
+		return false, false
+	}
+	p, err := parsePayload(parts.first)
+	inType = err == nil && p.headerType == common.HeaderType_ENDORSER_TRANSACTION
+	transaction := fields{rest: p.data}
+	for transaction.next() && !transaction.isBytes(1) {
+		transaction.bytes = nil
+	}
+	if err != nil || transaction.failed || !action.merge(transaction.bytes) {
+		return false, inType
+	}
+	for actionPayload := (fields{rest: action.second}); !inShape && actionPayload.next(); {
+		inShape = actionPayload.isBytes(2)
+	}
+	return inShape, inType
+}
