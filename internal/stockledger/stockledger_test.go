@@ -82,9 +82,9 @@ func TestReadsFromEveryBlockAcrossFiles(t *testing.T) {
 	if height, err := l.Height(); height != 9 || err != nil {
 		t.Errorf("got height %d and %v, want 9", height, err)
 	}
-	for record := range l.Records(8) {
-		if want := int64(len(stocktest.Encode(blocks...))); record.End != want || l.Size() != want {
-			t.Errorf("the last record ends at %d of %d bytes, want %d", record.End, l.Size(), want)
+	for record, err := range l.Records(8) {
+		if want := int64(len(stocktest.Encode(blocks...))); err != nil || record.End != want || l.Size() != want {
+			t.Errorf("the last record ends at %d of %d bytes, want %d (%v)", record.End, l.Size(), want, err)
 		}
 	}
 }

@@ -27,12 +27,8 @@ const (
 // Import verifies and copies the blocks that the stock ledger has so far. The
 // stock orderer may be running. Later steps then have only the rest to copy.
 func (n Node) Import(ctx context.Context) error {
-	im, err := n.openImport()
+	im, err := n.importBesideStock(ctx)
 	if err != nil {
-		return err
-	}
-	defer im.close()
-	if err := im.catchUpBesideStock(ctx); err != nil {
 		return err
 	}
 	if n.DryRun {
@@ -110,21 +106,18 @@ func (im *importer) close() error {
 	return im.stored.Close()
 }
 
-// catchUpBesideStock takes a torn tail for a write in progress, unless the stock orderer is known to be stopped.
-func (im *importer) catchUpBesideStock(ctx context.Context) error {
-	err := im.catchUp(ctx)
-	if !stockledger.IsTorn(err) || im.height == 0 {
-		return err
+// importBesideStock takes a torn tail for a write in progress if the stock orderer is running.
+func (n Node) importBesideStock(ctx context.Context) (*importer, error) {
+	im, err := n.openImport()
+	if err != nil {
+		return nil, err
 	}
-	release, running := im.holdStopped()
-	if running == nil {
-		release()
+	if err = im.catchUp(ctx); stockledger.IsTorn(err) && im.height > 0 && n.stockRuns() {
+		n.say("Verified %d blocks; the stock orderer is writing the next.", im.height)
+	} else if err != nil {
+		return nil, errors.Join(err, im.close())
 	}
-	if running == nil || errors.Is(running, errNoLock) {
-		return err
-	}
-	im.say("Imported %d blocks; the stock orderer is writing the next.", im.height)
-	return nil
+	return im, nil
 }
 
 // catchUp keeps all that it verified, even if it then fails.

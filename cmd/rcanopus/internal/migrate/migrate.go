@@ -50,7 +50,18 @@ type Node struct {
 	Data  datadir.Dir
 }
 
-var errNoLock = errors.New("no lock file")
+var (
+	errNoLock  = errors.New("no lock file")
+	errRunning = errors.New("the stock orderer is still running")
+)
+
+func (n Node) stockRuns() bool {
+	release, err := n.holdStopped()
+	if err == nil {
+		release()
+	}
+	return errors.Is(err, errRunning)
+}
 
 // holdStopped keeps the stock orderer from starting until release is called. It
 // shares the lock that the orderer's LevelDB takes exclusively, which changes no file.
@@ -67,7 +78,7 @@ func (n Node) holdStopped() (release func(), err error) {
 	if err := syscall.Flock(int(file.Fd()), syscall.LOCK_SH|syscall.LOCK_NB); err != nil {
 		_ = file.Close()
 		if errors.Is(err, syscall.EWOULDBLOCK) {
-			return nil, fmt.Errorf("the stock orderer is still running on %q; stop it, and keep it from starting again", n.Stock)
+			return nil, fmt.Errorf("%w on %q; stop it, and keep it from starting again", errRunning, n.Stock)
 		}
 		return nil, fmt.Errorf("cannot tell whether the stock orderer is stopped: locking %q: %w; use a file system that has locks", path, err)
 	}

@@ -17,14 +17,11 @@ import (
 // Prepare writes the switch block, which no consenter has signed yet. A dry run
 // is the rehearsal of a migration: it needs no maintenance mode.
 func (n Node) Prepare(ctx context.Context, plan *configtx.Plan, admin Admin, path string) error {
-	im, err := n.openImport()
+	im, err := n.importBesideStock(ctx)
 	if err != nil {
 		return err
 	}
 	defer im.close()
-	if err := im.catchUpBesideStock(ctx); err != nil {
-		return err
-	}
 	before, err := im.configToLeave()
 	if err != nil {
 		return err
