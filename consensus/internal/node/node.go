@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -62,11 +63,12 @@ func openNode(c *Chain, s standing, failure error) (*node, error) {
 	c.intake.Bind(n.view)
 
 	n.attach(rules.Config)
-	siblings, joining := s.siblings()
+	siblings, former := s.siblings()
 	// A snapshot copies all that is held, so it must be rare beside that.
 	snapshotBytes := snapshotCaps * rules.Topology.Tuning.PendingBytes * len(rules.Topology.Superleaves())
 	log, err := superleaf.Open(superleaf.Config{
-		Self: s.self.ID, Nodes: siblings, Joining: joining, Send: n.sendRaft, Machine: machine{n}, Logger: config.Logger,
+		Self: s.self.ID, Nodes: siblings, Former: former, Joining: former != nil && !slices.Contains(former, s.self.ID),
+		Send: n.sendRaft, Machine: machine{n}, Logger: config.Logger,
 		// A key that returns to the channel under other IDs must not find its old log.
 		FS: config.FS, Dir: filepath.Join(config.Dir, fmt.Sprintf("superleaf%d-node%d", s.self.Superleaf.ID, s.self.ID)),
 		SnapshotBytes: min(max(snapshotBytes, leastSnapshotBytes), mostSnapshotBytes),

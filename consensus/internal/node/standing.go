@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -78,17 +79,19 @@ func (s standing) other() cycle.Rules {
 	return s.former.Rules
 }
 
-// siblings lists the nodes that the superleaf's log is to have, and tells whether this one is new to it.
-func (s standing) siblings() (nodes []topology.NodeID, joining bool) {
-	superleaf := s.current.Topology.Superleaf(s.self.Superleaf.ID)
-	if superleaf == nil {
-		superleaf = s.self.Superleaf
+// siblings lists the nodes that the superleaf's log is to have, and those that it had in the epoch before.
+func (s standing) siblings() (nodes, former []topology.NodeID) {
+	ids := func(superleaf *topology.Superleaf) (all []topology.NodeID) {
+		for _, node := range superleaf.Nodes {
+			all = append(all, node.ID)
+		}
+		return all
 	}
-	for _, node := range superleaf.Nodes {
-		nodes = append(nodes, node.ID)
+	id := s.self.Superleaf.ID
+	if s.former.Topology != nil && s.former.Topology.Superleaf(id) != nil {
+		former = ids(s.former.Topology.Superleaf(id))
 	}
-	former := s.former.Topology
-	return nodes, former != nil && former.Superleaf(superleaf.ID) != nil && former.Node(s.self.ID) == nil
+	return ids(cmp.Or(s.current.Topology.Superleaf(id), s.self.Superleaf)), former
 }
 
 // awaitNewEpoch watches a ledger that a follower fills.

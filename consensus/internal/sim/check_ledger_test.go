@@ -18,6 +18,8 @@ type history struct {
 	// config is in force after the last block.
 	config     *channelconfig.Config
 	minorities []minority
+	// epochs has the topology of each.
+	epochs []*topology.Topology
 }
 
 type historicBlock struct {
@@ -28,10 +30,15 @@ type historicBlock struct {
 	config *channelconfig.Config
 	// verified has the sets of signatures that were found to meet BlockValidation.
 	verified [][]byte
+	// members is the topology after the block.
+	members *topology.Topology
+	// sent is the tick at which its last transaction was made, and stored the one at which an honest node first had it.
+	sent, stored int64
 }
 
 func newHistory(f *fixture) history {
-	return history{config: f.config, blocks: []*historicBlock{{Block: f.Genesis, hash: chain.HeaderHash(f.Genesis.Header)}}}
+	genesis := &historicBlock{Block: f.Genesis, hash: chain.HeaderHash(f.Genesis.Header), members: f.founders}
+	return history{config: f.config, blocks: []*historicBlock{genesis}, epochs: []*topology.Topology{f.founders}}
 }
 
 func (c *cluster) chainHeight() uint64 {
@@ -59,8 +66,19 @@ func (l checkedLedger) Append(blocks ...*common.Block) error {
 	err := l.Ledger.Append(blocks...)
 	if err == nil && !l.life.powerless.Load() {
 		p.durable.Store(l.Height())
+		p.cluster.noteStored(p)
 	}
 	return err
+}
+
+func (c *cluster) noteStored(p *process) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, block := range c.history.blocks[:min(p.height(), uint64(len(c.history.blocks)))] {
+		if block.stored == 0 && !p.byzantine.Load() {
+			block.stored = c.tickLocked()
+		}
+	}
 }
 
 func (c *cluster) checkBlockLocked(p *process, block *common.Block) {
@@ -113,7 +131,11 @@ func (c *cluster) extendLocked(p *process, block *common.Block) {
 		}
 	}
 	c.logf("block %d, first at %s, holds %v", number, p, held)
-	h.blocks = append(h.blocks, &historicBlock{Block: block, hash: chain.HeaderHash(block.Header), first: p, config: h.config})
+	added := &historicBlock{Block: block, hash: chain.HeaderHash(block.Header), first: p, config: h.config, members: h.epochs[len(h.epochs)-1]}
+	for _, tx := range held {
+		added.sent = max(added.sent, tx.made)
+	}
+	h.blocks = append(h.blocks, added)
 	if chain.IsConfigBlock(block) {
 		next, err := h.config.CheckConfigTransaction(block.Data.Data[0])
 		if err != nil {
@@ -121,6 +143,9 @@ func (c *cluster) extendLocked(p *process, block *common.Block) {
 			return
 		}
 		h.config = next
+		if members := must(topology.FromConfig(next)); !members.Equal(added.members) {
+			added.members, h.epochs = members, append(h.epochs, members)
+		}
 	}
 }
 
@@ -162,7 +187,7 @@ type minority struct {
 }
 
 func (c *cluster) watchMinority(cut *filter, side processes) {
-	if c.mayCommit(side) {
+	if c.founders != c.Topology || c.mayCommit(side) { // with other members, any side may be enough
 		return
 	}
 	c.mu.Lock()

@@ -9,10 +9,11 @@ func (c *cluster) checkProgress() {
 	c.commit(honest)
 	c.awaitOwed()
 	c.awaitAll(honest, "the ledger is whole and every group is active", func(p *process) bool {
-		return p.height() == c.chainHeight() && len(p.status().Active) == len(c.Topology.Groups)
+		return p.height() == c.chainHeight() && len(p.status().Active) == len(c.members().Groups)
 	})
 	c.awaitReady(honest)
 	c.checkStreams()
+	c.checkReads()
 	for _, p := range honest {
 		c.checkStored(p)
 	}

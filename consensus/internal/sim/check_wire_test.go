@@ -126,6 +126,11 @@ func (c *cluster) sayOnceLocked(from *process, u utterance, content string) (fir
 // checkDurableLocked looks for some bytes in what a majority of the superleaf has synced to its log.
 func (c *cluster) checkDurableLocked(from *process, u utterance, content []byte) {
 	missing := len(from.Superleaf.Nodes)/2 + 1
+	for _, members := range c.history.epochs {
+		if superleaf := members.Superleaf(from.Superleaf.ID); superleaf != nil {
+			missing = min(missing, len(superleaf.Nodes)/2+1)
+		}
+	}
 	for _, p := range c.all {
 		if missing > 0 && p.Superleaf == from.Superleaf && p.hasSynced(content) {
 			missing--
@@ -147,13 +152,18 @@ func (c *cluster) checkCertificateLocked(from *process, ref *wire.RecordRef, enc
 		c.violatedLocked("quorum", "%s sends a malformed certificate: %v", from, err)
 		return
 	}
-	members := c.Topology.Superleaves()
-	if group := c.Topology.Group(topology.GroupID(ref.Instance)); group != nil {
+	if ref.Epoch >= uint64(len(c.history.epochs)) {
+		c.violatedLocked("quorum", "%s serves a certificate of epoch %d, which has not begun", from, ref.Epoch)
+		return
+	}
+	epoch := c.history.epochs[ref.Epoch]
+	members := epoch.Superleaves()
+	if group := epoch.Group(topology.GroupID(ref.Instance)); group != nil {
 		members = group.Superleaves
 	}
 	statement, sealers := c.sealStatement(ref, &certificate), map[*topology.Superleaf]bool{}
 	for _, seal := range certificate.Seals {
-		signer := c.Topology.Node(topology.NodeID(seal.Node))
+		signer := epoch.Node(topology.NodeID(seal.Node))
 		if signer != nil && slices.Contains(members, signer.Superleaf) && c.notary.verify(signer.PublicKey, statement, seal.Signature) == nil {
 			sealers[signer.Superleaf] = true
 		}

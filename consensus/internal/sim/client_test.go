@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,6 +21,7 @@ type transaction struct {
 	serial   int
 	envelope []byte
 	sends    int
+	made     int64
 	// owed is set once an honest node has acknowledged it.
 	owed bool
 	// place is nil until it is in a block.
@@ -33,6 +35,10 @@ type submission struct {
 	*transaction
 	via    *process
 	config bool
+	// stream names its stream, if that is not the process's one.
+	stream chain.Key
+	// builtOn is the sequence of the config that a config transaction follows.
+	builtOn uint64
 	// admitted is set once Order has returned a receipt.
 	admitted, answered bool
 	err                error
@@ -54,6 +60,7 @@ func newWorkload() workload { return workload{byKey: map[chain.Key]*transaction{
 type client struct {
 	queue  chan *submission
 	stream []*submission
+	first  chain.Key
 }
 
 func (c *cluster) newClient(ctx context.Context, l *life) *client {
@@ -63,7 +70,8 @@ func (c *cluster) newClient(ctx context.Context, l *life) *client {
 		for {
 			select {
 			case s := <-cl.queue:
-				c.admit(ctx, l, s)
+				cl.first = cmp.Or(cl.first, chain.KeyOf(s.envelope))
+				c.admit(ctx, l, s, cmp.Or(s.stream, cl.first))
 			case <-ctx.Done():
 				for len(cl.queue) > 0 {
 					c.answer(<-cl.queue, errDown)
@@ -75,12 +83,12 @@ func (c *cluster) newClient(ctx context.Context, l *life) *client {
 	return cl
 }
 
-func (c *cluster) admit(ctx context.Context, l *life, s *submission) {
-	order := l.chain.Order
+func (c *cluster) admit(ctx context.Context, l *life, s *submission, stream chain.Key) {
+	order, sequence := l.chain.Order, l.ledger.Config().Sequence()
 	if s.config {
-		order = l.chain.Configure
+		order, sequence = l.chain.Configure, s.builtOn
 	}
-	receipt, err := order(ctx, chain.Transaction{Envelope: s.envelope, ConfigSequence: l.ledger.Config().Sequence()})
+	receipt, err := order(ctx, chain.Transaction{Envelope: s.envelope, ConfigSequence: sequence, Stream: stream})
 	if err != nil {
 		c.answer(s, err)
 		return
@@ -112,7 +120,7 @@ func (c *cluster) answer(s *submission, err error) {
 func (c *cluster) newTransaction(envelope []byte) *transaction {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	tx := &transaction{serial: len(c.transactions), envelope: envelope}
+	tx := &transaction{serial: len(c.transactions), envelope: envelope, made: c.tickLocked()}
 	c.transactions, c.byKey[chain.KeyOf(envelope)] = append(c.transactions, tx), tx
 	return tx
 }

@@ -46,6 +46,8 @@ type cluster struct {
 	endpoints map[string]*process
 	filters   []*filter
 	workload
+	reads   []*read
+	ticks   int64
 	history history
 	audit   audit
 }
@@ -54,17 +56,24 @@ type cluster struct {
 // It then ends all faults but the Byzantine ones, and demands progress.
 func simulate(t *testing.T, nodes shape, tuning topology.Tuning, scenario func(*cluster)) {
 	t.Helper()
-	simulateCold(t, nodes, tuning, func(c *cluster) {
-		c.all.start()
-		c.awaitReady(c.all)
-		scenario(c)
-		c.endFaults()
-		c.checkProgress()
-	})
+	simulateCold(t, nodes, tuning, func(c *cluster) { c.play(scenario) })
+}
+
+func (c *cluster) play(scenario func(*cluster)) {
+	c.all.start()
+	c.awaitReady(c.consenters())
+	scenario(c)
+	c.endFaults()
+	c.checkProgress()
 }
 
 // simulateCold leaves it to the scenario to start the processes and to demand progress.
 func simulateCold(t *testing.T, nodes shape, tuning topology.Tuning, scenario func(*cluster)) {
+	t.Helper()
+	simulateWith(t, func() *fixture { return fixtureFor(nodes, tuning) }, scenario)
+}
+
+func simulateWith(t *testing.T, prepare func() *fixture, scenario func(*cluster)) {
 	t.Helper()
 	watchdog := time.AfterFunc(frozenAfter, func() {
 		debug.SetTraceback("all")
@@ -74,7 +83,7 @@ func simulateCold(t *testing.T, nodes shape, tuning topology.Tuning, scenario fu
 	pprof.Do(context.Background(), pprof.Labels("test", t.Name()), func(context.Context) {
 		synctest.Test(t, func(t *testing.T) {
 			ctx, cancel := context.WithCancel(context.Background())
-			c := newCluster(ctx, t, fixtureFor(nodes, tuning))
+			c := newCluster(ctx, t, prepare())
 			defer c.shutDown(cancel)
 			scenario(c)
 		})
@@ -226,8 +235,9 @@ func (c *cluster) node(id topology.NodeID) *process {
 	return c.all.where(func(p *process) bool { return p.ID == id })[0]
 }
 
+// honest leaves out those that are no members.
 func (c *cluster) honest() processes {
-	return c.all.where(func(p *process) bool { return !p.byzantine.Load() })
+	return c.consenters().where(func(p *process) bool { return !p.byzantine.Load() })
 }
 
 // monitor waits until one of the processes is a monitor, and returns the first.

@@ -16,6 +16,7 @@ import (
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/envelope"
+	"github.com/rcanopus/rcanopus/internal/fabrictest"
 	"github.com/rcanopus/rcanopus/internal/netgen"
 	"github.com/rcanopus/rcanopus/msp"
 )
@@ -47,7 +48,9 @@ func brisk() topology.Tuning {
 // fixture is what all runs of one shape and tuning share, because it is dear to make.
 type fixture struct {
 	*netgen.Network
-	config    *channelconfig.Config
+	config *channelconfig.Config
+	// founders is the topology in the genesis block.
+	founders  *topology.Topology
 	envelopes [][]byte
 }
 
@@ -56,13 +59,17 @@ var fixtures = map[string]*fixture{}
 
 // fixtureFor must be called in a bubble, whose clock the certificates follow.
 func fixtureFor(nodes shape, tuning topology.Tuning) *fixture {
-	key := fmt.Sprint(nodes, tuning)
+	return fixtureWith(nodes, tuning, topology.PeerProtocolRaft)
+}
+
+func fixtureWith(nodes shape, tuning topology.Tuning, peerProtocol string) *fixture {
+	key := fmt.Sprint(nodes, tuning, peerProtocol)
 	if fixtures[key] == nil {
 		network := must(netgen.Generate(netgen.Spec{
-			Shape: nodes, Tuning: tuning,
+			Shape: nodes, Tuning: tuning, PeerProtocol: peerProtocol,
 			BatchSize: channelconfig.BatchSize{MaxMessageCount: blockEnvelopes, PreferredMaxBytes: 1 << 20, AbsoluteMaxBytes: 2 << 20},
 		}))
-		fixtures[key] = &fixture{Network: network, config: must(channelconfig.FromBlock(network.Genesis))}
+		fixtures[key] = &fixture{Network: network, config: must(channelconfig.FromBlock(network.Genesis)), founders: network.Topology}
 	}
 	return fixtures[key]
 }
@@ -91,21 +98,15 @@ func (f *fixture) newEnvelope(dataBytes int) []byte {
 // batchSizeUpdate returns the CONFIG envelope that a front end would build to set MaxMessageCount.
 func (f *fixture) batchSizeUpdate(t *testing.T, current *channelconfig.Config, count uint32) []byte {
 	t.Helper()
-	root := current.Proto().ChannelGroup
-	section, size := root.Groups["Orderer"], current.BatchSize()
-	under := func(values map[string]*common.ConfigValue) *common.ConfigGroup {
-		return &common.ConfigGroup{Version: root.Version, Groups: map[string]*common.ConfigGroup{
-			"Orderer": {Version: section.Version, Values: values},
-		}}
-	}
-	value := section.Values["BatchSize"]
-	value.Version++
-	value.Value = must(proto.Marshal(&orderer.BatchSize{
+	size := current.BatchSize()
+	return f.configUpdate(t, current, fabrictest.SetOrdererValue("BatchSize", &orderer.BatchSize{
 		MaxMessageCount: count, PreferredMaxBytes: size.PreferredMaxBytes, AbsoluteMaxBytes: size.AbsoluteMaxBytes,
 	}))
-	update := &common.ConfigUpdateEnvelope{ConfigUpdate: must(proto.Marshal(&common.ConfigUpdate{
-		ChannelId: f.Channel, ReadSet: under(nil), WriteSet: under(map[string]*common.ConfigValue{"BatchSize": value}),
-	}))}
+}
+
+func (f *fixture) configUpdate(t *testing.T, current *channelconfig.Config, edit fabrictest.Edit) []byte {
+	t.Helper()
+	update := &common.ConfigUpdateEnvelope{ConfigUpdate: must(proto.Marshal(fabrictest.ComputeUpdate(t, f.Channel, current.Proto(), edit)))}
 	for _, admin := range f.OrdererAdmins {
 		header := chain.SignatureHeader(admin.Signer.Serialize())
 		signature := must(admin.Signer.Sign(append(header[:len(header):len(header)], update.ConfigUpdate...)))

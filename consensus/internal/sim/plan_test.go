@@ -26,7 +26,9 @@ type plan struct {
 	spent  map[*topology.Superleaf]bool
 	faulty []*topology.Superleaf
 	// nodes leaves out twins, which come to be during the run.
-	nodes  processes
+	nodes processes
+	// epochs are the topologies that the run is to go through. No disk is lost if there are several.
+	epochs []*topology.Topology
 	events []event
 }
 
@@ -35,8 +37,9 @@ type event struct {
 	do func()
 }
 
-func newPlan(c *cluster, rng *rand.Rand) *plan {
+func newPlan(c *cluster, rng *rand.Rand, changes []*topology.Topology) *plan {
 	p := &plan{cluster: c, rng: rng, cold: rng.IntN(10) == 0, spent: map[*topology.Superleaf]bool{}, nodes: c.all}
+	p.epochs = append([]*topology.Topology{c.founders}, changes...)
 	// The longest outlasts every timer by which a node finds itself in trouble.
 	p.window = weighted(rng, []choice[time.Duration]{{4, time.Second}, {8, 3 * time.Second}, {6, 6 * time.Second}, {2, 16 * time.Second}})
 	p.setScene()
@@ -53,13 +56,15 @@ func newPlan(c *cluster, rng *rand.Rand) *plan {
 		weighted(rng, faults)()
 	}
 	p.sendSome()
+	p.readSome()
+	p.changeSome()
 	return p
 }
 
 func (p *plan) play() {
 	p.all.start()
 	if !p.cold {
-		p.awaitReady(p.all)
+		p.awaitReady(p.consenters())
 	}
 	slices.SortStableFunc(p.events, func(a, b event) int { return cmp.Compare(a.at, b.at) })
 	start := time.Now()
@@ -68,6 +73,9 @@ func (p *plan) play() {
 		e.do()
 	}
 	p.endFaults()
+	for next := p.nextEpoch(); next != nil; next = p.nextEpoch() {
+		p.changeTo(next)
+	}
 	p.checkProgress()
 }
 
@@ -172,8 +180,11 @@ func (p *plan) claimFaulty(superleaf *topology.Superleaf) bool {
 			inGroup++
 		}
 	}
-	if p.spent[superleaf] || inGroup >= superleaf.Group.Faults() || len(p.faulty) >= topology.Faults(len(p.Topology.Superleaves())) {
-		return false
+	for _, members := range p.epochs {
+		group := members.Group(superleaf.Group.ID)
+		if p.spent[superleaf] || group == nil || inGroup >= group.Faults() || len(p.faulty) >= topology.Faults(len(members.Superleaves())) {
+			return false
+		}
 	}
 	p.spent[superleaf], p.faulty = true, append(p.faulty, superleaf)
 	return true
@@ -183,6 +194,9 @@ func (p *plan) wipeSome() {
 	one := pick(p.rng, p.nodes)
 	victims := p.superleaf(one.Superleaf.ID)
 	switch {
+	case len(p.epochs) > 1:
+		p.crashSome()
+		return
 	case !p.cold && len(victims) >= 3 && !p.spent[one.Superleaf] && p.rng.IntN(3) > 0:
 		p.spent[one.Superleaf], victims = true, processes{one}
 	case p.cold || !p.claimFaulty(one.Superleaf):
@@ -260,10 +274,42 @@ func (p *plan) sendSome() {
 			p.resend(repeated, via)
 		})
 	}
-	if p.rng.IntN(12) == 0 {
+	if p.rng.IntN(12) == 0 && len(p.epochs) == 1 {
 		via := pick(p.rng, p.nodes)
 		p.at(p.upTo(p.window), func() {
 			p.enqueue(&submission{transaction: p.newTransaction(p.batchSizeUpdate(p.t, p.config, 2)), via: via, config: true})
 		})
+	}
+}
+
+func (p *plan) readSome() {
+	for range p.rng.IntN(6) {
+		via := pick(p.rng, p.nodes)
+		p.at(p.upTo(p.window), func() { p.readThrough(via) })
+	}
+}
+
+func (p *plan) nextEpoch() *topology.Topology {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if reached := len(p.history.epochs); reached < len(p.epochs) {
+		return p.epochs[reached]
+	}
+	return nil
+}
+
+// changeSome races changes of members with the faults, and with transactions at any node.
+func (p *plan) changeSome() {
+	for range 3 * (len(p.epochs) - 1) {
+		via, when := p.rng.IntN(len(p.nodes)), p.upTo(p.window)
+		p.at(when, func() {
+			if next, honest := p.nextEpoch(), p.honest(); next != nil {
+				p.proposeTopology(next, honest[via%len(honest)])
+			}
+		})
+		for range 3 {
+			sender := pick(p.rng, p.nodes)
+			p.at(when+p.upTo(60*time.Millisecond), func() { p.submit(sender) })
+		}
 	}
 }

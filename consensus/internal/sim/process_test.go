@@ -50,7 +50,9 @@ type life struct {
 	// powerless stops all of its messages and disk writes at one instant.
 	powerless atomic.Bool
 	client    *client
+	ctx       context.Context
 	cancel    context.CancelFunc
+	follower  sync.WaitGroup
 }
 
 func (c *cluster) addProcess(name string, member *topology.Node, signer notarised) *process {
@@ -103,9 +105,11 @@ func (p *process) start() {
 		c.fail("durability", "%s cannot start: %v", p, err)
 	}
 	l.chain.Start()
-	var ctx context.Context
-	ctx, l.cancel = context.WithCancel(c.ctx)
-	l.client = c.newClient(ctx, l)
+	l.ctx, l.cancel = context.WithCancel(c.ctx)
+	l.client = c.newClient(l.ctx, l)
+	if c.founders != c.Topology {
+		l.follower.Go(func() { p.follow(l) })
+	}
 	p.life = l
 }
 
@@ -114,6 +118,7 @@ func (p *process) halt() {
 	if l := p.life; l != nil {
 		l.cancel()
 		l.chain.Halt()
+		l.follower.Wait()
 		_ = l.ledger.Close() // the disk may be full, failing or without power
 		p.life = nil
 	}

@@ -35,12 +35,51 @@ func TestSeeds(t *testing.T) {
 					t.Logf("to run the same plan again: go test ./consensus/internal/sim -run TestSeeds -seed %d", seed)
 				}
 			}()
-			simulateCold(t, nodes, tuning, func(c *cluster) {
-				c.logf("seed %d: superleaves %v, tuning %+v", seed, nodes, tuning)
-				newPlan(c, rng).play()
+			protocol := weighted(rng, []choice[string]{{7, topology.PeerProtocolRaft}, {1, topology.PeerProtocolBFT}})
+			var rosters []roster
+			if rng.IntN(5) == 0 {
+				changing := weighted(rng, changingShapes)
+				nodes, rosters = changing.nodes, changing.epochs
+			}
+			var changes []*topology.Topology
+			prepare := func() *fixture {
+				f := fixtureWith(nodes, tuning, protocol)
+				if rosters == nil {
+					return f
+				}
+				for _, next := range rosters[1:] {
+					changes = append(changes, f.part(next, pick(rng, []topology.Tuning{tuning, weighted(rng, tunings())})))
+				}
+				return f.foundedBy(rosters[0])
+			}
+			simulateWith(t, prepare, func(c *cluster) {
+				c.logf("seed %d: superleaves %v, members %v, tuning %+v, peer protocol %s", seed, nodes, rosters, tuning, protocol)
+				newPlan(c, rng, changes).play()
 			})
 		})
 	}
+}
+
+type changingShape struct {
+	nodes  shape
+	epochs []roster
+}
+
+// Only the last change removes anyone: a leaver has until the next one to hand on what it holds.
+var changingShapes = []choice[changingShape]{
+	{3, changingShape{grid("1x1x3"), []roster{{1}, {1, 2}, {1, 2, 3}}}},
+	{2, changingShape{grid("1x1x3"), []roster{{1}, {1, 2, 3}, {2, 3}}}},
+	{2, changingShape{grid("1x1x2"), []roster{{1}, {2}}}},
+	{3, changingShape{grid("1x1x4"), []roster{{1, 2, 3}, {2, 3, 4}}}},
+	{3, changingShape{grid("1x4x1"), []roster{{1}, upTo(4)}}},
+	{2, changingShape{grid("1x4x1"), []roster{upTo(4), {4}}}},
+	{6, changingShape{grid("1x5x1"), []roster{upTo(4), {2, 3, 4, 5}}}},
+	{3, changingShape{grid("1x5x1"), []roster{upTo(4), upTo(5), {1, 3, 4, 5}}}},
+	{3, changingShape{shape{{3, 1, 1, 1}}, []roster{{1, 4, 5, 6}, upTo(6)}}},
+	{4, changingShape{grid("4x1x1"), []roster{{1}, upTo(3), upTo(4)}}},
+	{4, changingShape{grid("4x1x1"), []roster{upTo(4), {2, 3, 4}}}},
+	{2, changingShape{grid("4x1x1"), []roster{upTo(3), {3, 4}}}},
+	{2, changingShape{shape{{1, 1, 1, 1}, {1}, {1}}, []roster{upTo(4), upTo(6), upTo(5)}}},
 }
 
 type choice[T any] struct {

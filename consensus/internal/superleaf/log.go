@@ -24,6 +24,8 @@ type Config struct {
 	// Joining says that this node is being added to a running superleaf, so it
 	// takes no part in a founding. It matters when the blank nodes are a majority.
 	Joining bool
+	// Former lists the nodes of the superleaf before its last change. A joiner answers them, as one may still lead.
+	Former []topology.NodeID
 	FS      vfs.FS
 	Dir     string
 	// Send must not block. The parts never change afterwards.

@@ -170,7 +170,10 @@ func (n *node) receive(m *message) error {
 
 // knows reports whether a node is in the superleaf, or still in its log.
 func (n *node) knows(sibling topology.NodeID) bool {
-	return slices.Contains(n.nodes, sibling) || (n.replica != nil && idOn(n.replica.at.members.all(), sibling) != 0)
+	if n.replica == nil {
+		return slices.Contains(n.nodes, sibling) || n.log.config.Joining && slices.Contains(n.log.config.Former, sibling)
+	}
+	return slices.Contains(n.nodes, sibling) || idOn(n.replica.at.members.all(), sibling) != 0
 }
 
 func (n *node) propose(proposals []proposal) error {
