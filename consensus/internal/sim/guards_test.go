@@ -105,7 +105,7 @@ func (c *cluster) otherDecision(proposal *seatpb.Message, signers processes) []b
 	content.Arrivals = []*seatpb.Arrival{{Superleaf: uint32(signers[0].Superleaf.ID), Birth: proposal.Standing.Birth}}
 	decision := &seatpb.Decision{View: proposal.Vote.View, Payload: wire.Marshal(&content)}
 	hash := sha256.Sum256(decision.Payload)
-	statement := c.seatStatement(purposeCommit, proposal.Epoch, proposal.Instance, append(binary.BigEndian.AppendUint64(nil, decision.View), hash[:]...))
+	statement := c.seatStatement(purposeCommit, proposal.Epoch, proposal.Instance, binary.BigEndian.AppendUint64(hash[:], decision.View))
 	for _, signer := range signers {
 		decision.Commits = append(decision.Commits, &seatpb.Seal{Node: uint32(signer.ID), Signature: signer.sign(statement).Value})
 	}
