@@ -58,7 +58,7 @@ func parseCertificate(text []byte) (*x509.Certificate, error) {
 	}
 	certificate, err := x509.ParseCertificate(block.Bytes)
 	if err != nil {
-		return nil, fmt.Errorf("the certificate is damaged: %.200q", err)
+		return nil, fmt.Errorf("the certificate is damaged: %.200q", err.Error())
 	}
 	return certificate, nil
 }
@@ -91,7 +91,7 @@ func (a authorities) chain(certificate *x509.Certificate) ([]*x509.Certificate, 
 	}
 	chains, err := certificate.Verify(x509.VerifyOptions{Roots: a.roots, Intermediates: a.intermediates, CurrentTime: issued})
 	if err != nil {
-		return nil, fmt.Errorf("%s was not validly issued by the organisation's CAs (%.200q); use one that was", describe(certificate), err)
+		return nil, fmt.Errorf("%s was not validly issued by the organisation's CAs (%.200q); use one that was", describe(certificate), err.Error())
 	}
 	if len(chains) != 1 {
 		return nil, fmt.Errorf("%s has %d paths to a root CA and may have one; remove the duplicate CAs", describe(certificate), len(chains))

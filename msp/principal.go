@@ -71,7 +71,7 @@ func (m *Manager) combinedPrincipal(raw []byte, depth int) (principal, error) {
 	}
 	var combined mspproto.CombinedPrincipal
 	if proto.Unmarshal(raw, &combined) != nil || len(combined.Principals) == 0 {
-		return nobody, nil
+		return nobody, nil //nolint:nilerr // as in Fabric, a malformed principal is one that nobody meets
 	}
 	parts := make([]principal, len(combined.Principals))
 	for i, part := range combined.Principals {
