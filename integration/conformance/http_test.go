@@ -85,14 +85,10 @@ func TestParticipation(t *testing.T) {
 		}
 		t.Run("osnadmin", s.join(t).testOsnadmin)
 		t.Run("a removed channel can be joined afresh", func(t *testing.T) {
+			if s.stock {
+				t.Skip("the stock orderer keeps the Raft log of a removed channel, and panics as it replays that")
+			}
 			s.Administer(t, request{Method: http.MethodDelete, Path: root + "/" + s.join(t).name}).Want(t, http.StatusNoContent)
-			// The stock orderer finishes a removal after it has answered.
-			fabrictest.Await(t, func() error {
-				if reply := s.Administer(t, request{Path: fmt.Sprintf("%s/channel%d", root, s.channels)}); reply.Status != http.StatusNotFound {
-					return fmt.Errorf("the channel is still there: %v", reply)
-				}
-				return nil
-			})
 			s.channels--
 			s.join(t)
 		})

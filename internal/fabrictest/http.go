@@ -138,6 +138,13 @@ func (s *Site) Start(tb testing.TB, command *exec.Cmd) *devnet.Process {
 	process, err := devnet.StartProcess(command, s.Path("orderer.log"))
 	Must(tb, err)
 	tb.Cleanup(func() {
+		select {
+		case <-process.Exited():
+			if tb.Failed() {
+				tb.Logf("the orderer had ended: %v", process.Reason())
+			}
+		default:
+		}
 		if err := process.Stop(); err != nil {
 			tb.Error(fmt.Errorf("the orderer did not stop cleanly: %w", err))
 		}
