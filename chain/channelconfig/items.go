@@ -84,6 +84,14 @@ func (s itemSet) addGroup(path string, group *common.ConfigGroup, depth int) err
 	return nil
 }
 
+// CheckName tells whether a group, a value or a policy may have a name.
+func CheckName(name string) error {
+	if !isItemName(name) {
+		return fmt.Errorf("%.300q is not a legal name; use up to %d letters, digits, '.' and '-'", name, maxNameLength)
+	}
+	return nil
+}
+
 func isItemName(name string) bool {
 	return len(name) <= maxNameLength && name != "." && name != ".." && itemName.MatchString(name)
 }

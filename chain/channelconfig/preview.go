@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
+	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
 	"google.golang.org/protobuf/proto"
 )
 
@@ -34,6 +35,28 @@ func (c *Config) UnmetPolicies(update *common.ConfigUpdateEnvelope) ([]string, e
 		}
 	}
 	return slices.DeleteFunc(sortedKeys(needed), func(path string) bool { return c.Policy(path).Evaluate(signed...) == nil }), nil
+}
+
+// Strangers returns, for each policy that has one, the ID of an MSP that the
+// policy names and the channel lacks. Fabric accepts that, but it is mostly a slip.
+func (c *Config) Strangers() map[string]string {
+	known := slices.Collect(maps.Values(c.mspIDs))
+	strangers := map[string]string{}
+	for key, item := range c.items {
+		var rule common.SignaturePolicyEnvelope
+		policy, _ := item.(*common.ConfigPolicy)
+		if policy.GetPolicy().GetType() != int32(common.Policy_SIGNATURE) || proto.Unmarshal(policy.Policy.Value, &rule) != nil {
+			continue
+		}
+		for _, principal := range rule.Identities {
+			var role mspproto.MSPRole
+			if principal.GetPrincipalClassification() == mspproto.MSPPrincipal_ROLE && proto.Unmarshal(principal.GetPrincipal(), &role) == nil &&
+				!slices.Contains(known, role.MspIdentifier) {
+				strangers[key.path] = role.MspIdentifier
+			}
+		}
+	}
+	return strangers
 }
 
 // Differences names each item that next adds, removes or changes, as in

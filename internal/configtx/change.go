@@ -3,6 +3,7 @@ package configtx
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
@@ -80,7 +81,7 @@ func (c Change) Apply(current *channelconfig.Config) (*channelconfig.Config, err
 	}
 	after, err := d.build(c)
 	if err == nil {
-		err = cmp.Or(d.checkStayers(after), d.checkJoiners(after, current), removeOrganizations(group, c.RemoveOrganizations, after))
+		err = cmp.Or(topology.CheckChange(before, after), d.checkJoiners(after, current), removeOrganizations(group, c.RemoveOrganizations, after))
 	}
 	if err != nil {
 		return nil, err
@@ -132,7 +133,8 @@ func (d *draft) write(channelID string, config *common.Config, after *topology.T
 	for _, superleaf := range after.Superleaves() {
 		if _, known := options.Endpoints[superleaf.MSPID]; !known {
 			return nil, d.locate(topology.Culprit{Superleaf: superleaf.ID}, fmt.Errorf(
-				"superleaf %s: no orderer organisation has MSP ID %q; list it under Organizations, or correct the ID", FullName(superleaf), superleaf.MSPID))
+				"superleaf %s: no orderer organisation has MSP ID %q; list it under Organizations, or use one of %.80q",
+				FullName(superleaf), superleaf.MSPID, slices.Sorted(maps.Keys(options.Endpoints))))
 		}
 	}
 	if err := after.Write(config.ChannelGroup, options); err != nil {

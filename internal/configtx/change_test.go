@@ -106,7 +106,7 @@ func TestRefusedChanges(t *testing.T) {
 		{newOrganization + newGroup2, Change{}, `line 2: MSP "Orderer2MSP" of superleaf asia/second is not yet an orderer organisation`},
 		{newOrganization, Change{}, "has no Endpoints"},
 		{moved, Change{}, "node first-1 is in superleaf europe/first and cannot move"},
-		{moved, Change{RemoveGroups: []string{"europe"}}, "members cannot move or be renamed"},
+		{moved, Change{RemoveGroups: []string{"europe"}}, "would change its ID or its superleaf"},
 		{"Groups: [{Name: europe, Superleaves: [{Name: first, MSPID: Orderer2MSP}]}]", Change{}, "cannot pass to"},
 		{inFirst(`{Name: frist-1, Address: "f:2"}`), Change{}, `certificate of new node "frist-1"`},
 		{inFirst(`{Name: first-2, Address: "f:2", Identity: bg1-sl1-n1.pem}`), Change{}, `node "first-1" has the same key`},

@@ -7,6 +7,7 @@ import (
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/yamlfile"
 )
@@ -72,6 +73,7 @@ func (g group) setPolicy(name string, kind common.Policy_PolicyType, rule proto.
 func (g group) readPolicies() {
 	policies := g.Get("Policies").Required("the policies Readers, Writers and Admins")
 	for _, entry := range policies.Entries() {
+		checkName(entry.Value, entry.Key)
 		g.readPolicy(usualSpelling(entry.Key, usualPolicies), entry.Section("Type", "Rule"))
 	}
 	for _, name := range []string{readers, writers, admins} {
@@ -113,6 +115,12 @@ func (g group) readCapabilities() {
 		}
 	}
 	g.setValue("Capabilities", &common.Capabilities{Capabilities: enabled})
+}
+
+func checkName(at yamlfile.Value, name string) {
+	if err := channelconfig.CheckName(name); err != nil {
+		at.Failf("%w", err)
+	}
 }
 
 // readAddresses returns a list of HOST:PORT.

@@ -217,18 +217,6 @@ func tuningKey(typed string) string {
 	return typed
 }
 
-// checkStayers refuses to give a running node a new place, in which it would forget its votes.
-func (d *draft) checkStayers(after *topology.Topology) error {
-	for _, old := range d.before.Nodes() {
-		if node := after.NodeByKey(old.PublicKey); node != nil && node.ID != old.ID {
-			return d.locate(topology.Culprit{Node: node.ID}, fmt.Errorf(
-				"node %s of %s has the key that node %s of %s has now, and members cannot move or be renamed; enrol it with a new key, or add it in a later update",
-				node.Name, FullName(node.Superleaf), old.Name, FullName(old.Superleaf)))
-		}
-	}
-	return nil
-}
-
 // locate adds the line in which a Plan names the member.
 func (d *draft) locate(member topology.Culprit, err error) error {
 	if place, found := d.places[member]; found {

@@ -68,6 +68,7 @@ func readOrganization(item yamlfile.Value) *organization {
 // whole returns the group of an organisation that is new to the channel.
 // Without Policies, its members may read and write and its admins administer it.
 func (o *organization) whole() *common.ConfigGroup {
+	checkName(o.Get("Name"), o.name)
 	o.Get("MSPDir").Required("the folder that holds the organisation's cacerts and tlscacerts")
 	if len(o.Policies) > 0 {
 		return o.ConfigGroup

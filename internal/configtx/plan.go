@@ -64,7 +64,10 @@ func readPlanFile(root yamlfile.Value) (*Plan, error) {
 	if root.OpenSection().Get(planKey).Present() {
 		root = root.Section(planKey).Get(planKey)
 	}
-	plan := readPlan(root.Required("Groups, Organizations or Tuning"))
+	if !root.Present() {
+		root.Failf("the file says nothing; give Groups, Organizations or Tuning")
+	}
+	plan := readPlan(root)
 	if err := root.Err(); err != nil {
 		return nil, err
 	}

@@ -59,6 +59,14 @@ func TestProfileMakesChannel(t *testing.T) {
 	}
 }
 
+func TestMisspeltMSPInARuleIsFound(t *testing.T) {
+	config, err := newSite(t).genesis(t, sample(t, "Orderer1MSP.admin", "Orderer1Msp.admin"))
+	must(t, err)
+	if found := config.Strangers(); len(found) != 1 || found["/Channel/Orderer/FirstOrderers/Admins"] != "Orderer1Msp" {
+		t.Errorf("the strangers are %q", found)
+	}
+}
+
 func toUTF16(text string) string {
 	var raw []byte
 	for _, unit := range utf16.Encode([]rune("\uFEFF" + strings.ReplaceAll(text, "\n", "\r\n"))) {
@@ -97,6 +105,7 @@ func TestProfileFaultsNameLineAndCause(t *testing.T) {
 		{"MSPType: bccsp", "MSPType: idemix", `organisation "Org1" uses Idemix`},
 		{"SkipAsForeign: false", "SkipAsForeign: true", "needs a system channel"},
 		{"MSPDir: org1", "MSPDir: nowhere", "put the organisation's root CA there"},
+		{"Name: FirstOrderers", "Name: Société", "is not a legal name"},
 		{"Port: 7051", "Port: 70510", "at most 65535"},
 		{"- orderers.first.example:443", "- orderers.first.example", "write HOST:PORT"},
 		{"Consortium: Traders", "Consortiums: {Traders: {}}", "system channel"},

@@ -145,7 +145,7 @@ func (n *Network) Start(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
 	for _, node := range n.Nodes {
 		group.Go(func() error {
-			if err := node.join(ctx); err != nil {
+			if err := node.Join(ctx, n.Path(n.Manifest.Genesis)); err != nil {
 				return err
 			}
 			return node.WaitHealthy(ctx)

@@ -32,8 +32,8 @@ func (n *Node) WaitHealthy(ctx context.Context) error {
 	})
 }
 
-// join gives the node the genesis block, unless it has the channel.
-func (n *Node) join(ctx context.Context) error {
+// Join gives a running node a file's config block, as osnadmin does, unless it has the channel.
+func (n *Node) Join(ctx context.Context, blockPath string) error {
 	manifest := n.network.Manifest
 	tlsConfig, err := n.network.TLSConfig(manifest.OrdererAdmins[0])
 	if err != nil {
@@ -51,9 +51,9 @@ func (n *Node) join(ctx context.Context) error {
 	if err != nil || reply.status == http.StatusOK {
 		return err
 	}
-	contentType, form, err := joinForm(n.network.Path(manifest.Genesis))
+	contentType, form, err := joinForm(blockPath)
 	if err != nil {
-		return fmt.Errorf("reading the genesis block: %w; %s", err, damagedRemedy)
+		return fmt.Errorf("reading the block to join with: %w; %s", err, damagedRemedy)
 	}
 	if reply, err = ask(ctx, client, http.MethodPost, channels, contentType, form); err != nil {
 		return fmt.Errorf("node %s did not answer the request to join: %w; see %q", n.Name, err, n.LogPath())

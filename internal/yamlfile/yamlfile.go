@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -46,7 +47,7 @@ func Parse(path string, text []byte) (Value, error) {
 		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
-			return Value{}, fmt.Errorf("%q, %.300s; check the quotes, the anchors and the indentation, and indent with spaces", path, strings.TrimPrefix(err.Error(), "yaml: "))
+			return Value{}, fmt.Errorf("%q, %.300s; %s", path, strings.TrimPrefix(err.Error(), "yaml: "), syntaxRemedy(text))
 		}
 		for _, node := range document.Content {
 			next := root.child("the file", node.Line, node)
@@ -59,6 +60,25 @@ func Parse(path string, text []byte) (Value, error) {
 		}
 	}
 	return root, root.Err()
+}
+
+// pasted has what comes along from web pages and editors unseen, and breaks YAML.
+var pasted = []struct {
+	pattern *regexp.Regexp
+	remedy  string
+}{
+	{regexp.MustCompile("(?m)^ *```"), "is a Markdown fence, so remove it"},
+	{regexp.MustCompile(`(?m)^ *\t[ \t]*[^\s#]`), "is indented with a tab, so use spaces"},
+	{regexp.MustCompile(`(?m)^[^#\n]*\x{A0}`), "has a no-break space, so type a plain one"},
+}
+
+func syntaxRemedy(text []byte) string {
+	for _, suspect := range pasted {
+		if place := suspect.pattern.FindIndex(text); place != nil {
+			return fmt.Sprintf("line %d %s", bytes.Count(text[:place[0]], []byte("\n"))+1, suspect.remedy)
+		}
+	}
+	return "check the quotes, the anchors and the indentation"
 }
 
 // expansion counts the values of a file until a limit is passed, so that

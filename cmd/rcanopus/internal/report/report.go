@@ -59,12 +59,15 @@ func Update(out io.Writer, current, next *channelconfig.Config, now time.Time) e
 	if err != nil {
 		return err
 	}
-	table := newTable(out)
-	fmt.Fprintf(table, "The update of channel %s, from config sequence %d, will:\n", current.ChannelID(), current.Sequence())
 	changes := endpointChanges(current, next)
 	if before != nil && after != nil {
+		if err := topology.CheckChange(before, after); err != nil {
+			return err
+		}
 		changes = append(memberChanges(before, after), changes...)
 	}
+	table := newTable(out)
+	fmt.Fprintf(table, "The update of channel %s, from config sequence %d, will:\n", current.ChannelID(), current.Sequence())
 	for _, line := range append(changes, current.Differences(next)...) {
 		fmt.Fprintf(table, "  %s\n", line)
 	}

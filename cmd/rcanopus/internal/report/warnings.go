@@ -25,6 +25,10 @@ func warnings(config *channelconfig.Config, members *topology.Topology, now time
 			found = append(found, fmt.Sprintf("the certificate of node %s is valid only until %s; renew it", node.Name, ends.Format(time.DateOnly)))
 		}
 	}
+	strangers := config.Strangers()
+	for _, path := range slices.Sorted(maps.Keys(strangers)) {
+		found = append(found, fmt.Sprintf("policy %s names MSP %s, which the channel lacks; check the spelling", path, plain(strangers[path])))
+	}
 	return append(found, idleWarnings(config, members)...)
 }
 
