@@ -107,7 +107,7 @@ func (l *loader) loadOrderer(root *common.ConfigGroup) error {
 		group      = root.Groups["Orderer"]
 		size       orderer.BatchSize
 		timeout    orderer.BatchTimeout
-		brokers    orderer.KafkaBrokers
+		brokers    orderer.KafkaBrokers //nolint:staticcheck // It holds the topology.
 		consenters common.Orderers
 		enabled    common.Capabilities
 	)

@@ -36,7 +36,7 @@ func FuzzSplitEnvelope(f *testing.F) {
 		var want common.Envelope
 		canonical := proto.UnmarshalOptions{DiscardUnknown: true}.Unmarshal(raw, &want) == nil && bytes.Equal(msptest.Marshal(&want), raw)
 		payload, signature, err := splitEnvelope(raw)
-		if (err == nil) != canonical || canonical && !(bytes.Equal(payload, want.Payload) && bytes.Equal(signature, want.Signature)) {
+		if (err == nil) != canonical || canonical && (!bytes.Equal(payload, want.Payload) || !bytes.Equal(signature, want.Signature)) {
 			t.Errorf("got %q, %q, %v; want %v, canonical = %t", payload, signature, err, &want, canonical)
 		}
 	})
@@ -82,7 +82,7 @@ func FuzzSignatureHeader(f *testing.F) {
 		var want common.SignatureHeader
 		valid := proto.Unmarshal(raw, &want) == nil
 		creator, nonce, err := parseSignatureHeader(raw)
-		if (err == nil) != valid || valid && !(bytes.Equal(creator, want.Creator) && bytes.Equal(nonce, want.Nonce)) {
+		if (err == nil) != valid || valid && (!bytes.Equal(creator, want.Creator) || !bytes.Equal(nonce, want.Nonce)) {
 			t.Errorf("got %q, %q, %v; want %v, valid = %t", creator, nonce, err, &want, valid)
 		}
 	})

@@ -83,13 +83,25 @@ func groupNameOf(orderers *common.ConfigGroup, mspID string) string {
 }
 
 // mspIDOf returns "" for a damaged MSP, which the config's last check then names.
-func mspIDOf(org *common.ConfigGroup) string {
+func mspIDOf(org *common.ConfigGroup) string { return mspOf(org).GetName() }
+
+func mspOf(org *common.ConfigGroup) *mspproto.FabricMSPConfig {
 	var wrapper mspproto.MSPConfig
 	var config mspproto.FabricMSPConfig
 	if proto.Unmarshal(org.GetValues()[mspKey].GetValue(), &wrapper) != nil || proto.Unmarshal(wrapper.Config, &config) != nil {
-		return ""
+		return nil
 	}
-	return config.Name
+	return &config
+}
+
+// OrdererMSPs returns the MSPs of a config's orderer organisations, by ID.
+func OrdererMSPs(config *common.Config) map[string]*mspproto.FabricMSPConfig {
+	msps := map[string]*mspproto.FabricMSPConfig{}
+	for _, org := range config.GetChannelGroup().GetGroups()[ordererKey].GetGroups() {
+		definition := mspOf(org)
+		msps[definition.GetName()] = definition
+	}
+	return msps
 }
 
 func endpointsOf(org *common.ConfigGroup) []string {

@@ -1,6 +1,8 @@
 package config
 
 import (
+	"crypto/sha256"
+	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -81,6 +83,21 @@ func TestAdminsSignCopiesOffline(t *testing.T) {
 	must(t, configfile.Write("config.block", block, true))
 	expect(t, true, "show --block config.block", "config sequence 1", "75ms")
 	expect(t, false, "sign b.tx"+as(admins[2]), "fetch the current config")
+}
+
+func TestNewCAAndCertificateAreShownToSigners(t *testing.T) {
+	network := offline(t, "")
+	org, newCA := network.OrdererOrgs[0], network.OrdererOrgs[1].TLSCA
+	renewed, err := org.Enrol("renewed", netgen.RoleOrderer)
+	must(t, err)
+	must(t, os.WriteFile("renewed.pem", renewed.Certificate, 0o644))
+	must(t, os.WriteFile(org.Dir()+"/msp/tlscacerts/tlsca.orderer1-cert.pem", newCA.PEM, 0o644))
+	must(t, os.WriteFile("plan.yaml", []byte("Organizations: [{ID: Orderer1MSP, MSPDir: "+org.Dir()+"/msp}]\n"+
+		"Groups: [{Name: bg1, Superleaves: [{Name: sl1, Nodes: [{Name: bg1-sl1-n1, Identity: renewed.pem}]}]}]"), 0o644))
+	fingerprint := sha256.Sum256(newCA.Certificate.Raw)
+	expect(t, true, "prepare --block config.block --output a.tx --topology plan.yaml",
+		"give node bg1-sl1-n1 a certificate for a new key", "remove TLS CA tlsca.orderer1 of Orderer1MSP",
+		fmt.Sprintf("add TLS CA tlsca.orderer2 of Orderer1MSP (SHA-256 %X)", fingerprint[:16]), "/Channel/Orderer/Orderer1MSP/Admins")
 }
 
 func TestWarnsOfEndpointsThatWouldFailGateways(t *testing.T) {

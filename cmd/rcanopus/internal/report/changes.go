@@ -2,10 +2,15 @@ package report
 
 import (
 	"bytes"
+	"crypto/sha256"
+	"crypto/x509"
+	"encoding/pem"
 	"fmt"
 	"maps"
 	"slices"
 	"time"
+
+	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
 
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/topology"
@@ -74,14 +79,51 @@ func nodeChanges(old, node *topology.Node, sameKey bool) []string {
 	return lines
 }
 
-func endpointChanges(current, next *channelconfig.Config) []string {
+func organisationChanges(current, next *channelconfig.Config) []string {
 	var lines []string
+	before, after := configtx.OrdererMSPs(current.Proto()), configtx.OrdererMSPs(next.Proto())
 	for _, org := range next.OrdererOrgs() {
 		if old := current.OrdererOrg(org.MSPID); old == nil {
 			lines = append(lines, fmt.Sprintf("add orderer organisation %s, with endpoints %s", plain(org.MSPID), list(org.Endpoints)))
 		} else if !slices.Equal(old.Endpoints, org.Endpoints) {
 			lines = append(lines, fmt.Sprintf("set the endpoints of %s to %s", plain(org.MSPID), list(org.Endpoints)))
 		}
+		lines = slices.Concat(lines, absentTrust("add", after[org.MSPID], before[org.MSPID]), absentTrust("remove", before[org.MSPID], after[org.MSPID]))
 	}
 	return lines
+}
+
+// absentTrust names the certificates and revocation lists that one MSP has and
+// the other lacks, with the start of the fingerprint that openssl prints.
+func absentTrust(verb string, one, other *mspproto.FabricMSPConfig) []string {
+	var lines []string
+	for _, part := range []struct {
+		kind string
+		of   func(*mspproto.FabricMSPConfig) [][]byte
+	}{
+		{"CA", (*mspproto.FabricMSPConfig).GetRootCerts},
+		{"intermediate CA", (*mspproto.FabricMSPConfig).GetIntermediateCerts},
+		{"TLS CA", (*mspproto.FabricMSPConfig).GetTlsRootCerts},
+		{"intermediate TLS CA", (*mspproto.FabricMSPConfig).GetTlsIntermediateCerts},
+		{"admin", (*mspproto.FabricMSPConfig).GetAdmins},
+		{"revocation list", (*mspproto.FabricMSPConfig).GetRevocationList},
+	} {
+		for _, text := range part.of(one) {
+			if der := derOf(text); !slices.ContainsFunc(part.of(other), func(known []byte) bool { return bytes.Equal(derOf(known), der) }) {
+				name := ""
+				if certificate, err := x509.ParseCertificate(der); err == nil {
+					name = " " + plain(certificate.Subject.CommonName)
+				}
+				lines = append(lines, fmt.Sprintf("%s %s%s of %s (SHA-256 %.16X)", verb, part.kind, name, plain(one.Name), sha256.Sum256(der)))
+			}
+		}
+	}
+	return lines
+}
+
+func derOf(text []byte) []byte {
+	if block, _ := pem.Decode(text); block != nil {
+		return block.Bytes
+	}
+	return text
 }

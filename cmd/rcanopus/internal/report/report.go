@@ -4,7 +4,6 @@ package report
 
 import (
 	"crypto/x509"
-	"encoding/pem"
 	"fmt"
 	"io"
 	"regexp"
@@ -59,7 +58,7 @@ func Update(out io.Writer, current, next *channelconfig.Config, now time.Time) e
 	if err != nil {
 		return err
 	}
-	changes := endpointChanges(current, next)
+	changes := organisationChanges(current, next)
 	if before != nil && after != nil {
 		if err := topology.CheckChange(before, after); err != nil {
 			return err
@@ -137,8 +136,7 @@ func spareGroups(members *topology.Topology) int {
 }
 
 func expiry(node *topology.Node) time.Time {
-	block, _ := pem.Decode(node.Certificate)
-	certificate, _ := x509.ParseCertificate(block.Bytes) // A topology's certificates parse.
+	certificate, _ := x509.ParseCertificate(derOf(node.Certificate)) // A topology's certificates parse.
 	return certificate.NotAfter.UTC()
 }
 
