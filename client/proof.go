@@ -18,8 +18,10 @@ import (
 // Commit is a transaction whose proof has been verified.
 type Commit struct {
 	// TxID is computed from the nonce and the creator. It is empty if there is no nonce.
-	TxID        string
-	Envelope    *common.Envelope
+	TxID     string
+	Envelope *common.Envelope
+	// Data is that of the envelope's payload.
+	Data        []byte
 	BlockNumber uint64
 	BlockHash   []byte
 	Cycle       uint64
@@ -124,7 +126,7 @@ func (v *Verifier) checkProof(offered *clientpb.CommitProof, branch []merkle.Ste
 		offered.ConfigBlocks = append(offered.ConfigBlocks, config.block)
 	}
 	return &Commit{
-		TxID: tx.id, Envelope: tx.envelope, BlockNumber: offered.BlockNumber, BlockHash: chain.HeaderHash(block.Header),
+		TxID: tx.id, Envelope: tx.envelope, Data: tx.data, BlockNumber: offered.BlockNumber, BlockHash: chain.HeaderHash(block.Header),
 		Cycle: metadata.Cycle, proof: offered,
 	}, nil
 }

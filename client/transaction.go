@@ -19,6 +19,7 @@ type transaction struct {
 	envelope *common.Envelope
 	header   *common.ChannelHeader
 	creator  []byte
+	data     []byte
 	// id is empty without a nonce.
 	id string
 }
@@ -31,7 +32,7 @@ func parseTransaction(encoded []byte) (*transaction, error) {
 		proto.Unmarshal(payload.Header.ChannelHeader, tx.header) != nil || proto.Unmarshal(payload.Header.SignatureHeader, &signer) != nil {
 		return nil, errors.New("the envelope is not a marshalled Envelope with a payload and its headers")
 	}
-	tx.creator = signer.Creator
+	tx.creator, tx.data = signer.Creator, payload.Data
 	if id, has := chain.TxIDOf(encoded); has {
 		tx.id = id.String()
 	}

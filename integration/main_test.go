@@ -32,7 +32,7 @@ func TestMain(m *testing.M) {
 }
 
 var build = sync.OnceValue(func() error {
-	output, err := exec.Command("go", "build", "-buildvcs=false", "-o", binDir, "../cmd/...", "./internal/chaincode").CombinedOutput()
+	output, err := exec.Command("go", "build", "-buildvcs=false", "-o", binDir, "../cmd/...", "./internal/chaincode", "../client/examples/submit").CombinedOutput()
 	if err != nil {
 		return fmt.Errorf("building the programs: %w\n%s", err, output)
 	}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 
+	prometheus "github.com/prometheus/client_model/go"
 	"github.com/prometheus/common/expfmt"
 
 	"github.com/rcanopus/rcanopus/internal/devnet"
@@ -15,8 +16,9 @@ var scraper = &http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
 // Those with an outcome label are named as in "cycles_total/assisted".
 type metrics map[string]float64
 
-func (n *network) scrape(node *devnet.Node) (metrics, error) {
-	const prefix = "consensus_rcanopus_"
+const consenterPrefix = "consensus_rcanopus_"
+
+func (n *network) families(node *devnet.Node) (map[string]*prometheus.MetricFamily, error) {
 	request, err := http.NewRequestWithContext(n.ctx, http.MethodGet, "http://"+node.Operations+"/metrics", nil)
 	if err != nil {
 		return nil, err
@@ -30,12 +32,37 @@ func (n *network) scrape(node *devnet.Node) (metrics, error) {
 	if err != nil {
 		return nil, fmt.Errorf("metrics of node %s (%s): %w", node.Name, response.Status, err)
 	}
+	return families, nil
+}
+
+// counter adds up those samples of one of the consenter's counters whose labels are as wanted.
+func (n *network) counter(node *devnet.Node, name string, wanted func(labels map[string]string) bool) (sum float64) {
+	n.tb.Helper()
+	families, err := n.families(node)
+	must(n.tb, err)
+	for _, sample := range families[consenterPrefix+name].GetMetric() {
+		labels := map[string]string{}
+		for _, label := range sample.GetLabel() {
+			labels[label.GetName()] = label.GetValue()
+		}
+		if wanted(labels) {
+			sum += sample.GetCounter().GetValue()
+		}
+	}
+	return sum
+}
+
+func (n *network) scrape(node *devnet.Node) (metrics, error) {
+	families, err := n.families(node)
+	if err != nil {
+		return nil, err
+	}
 	values := metrics{}
 	for _, name := range []string{
 		"is_monitor", "group_leader", "elections_total", "leader_changes_total", "cycle",
 		"cycles_total", "active_groups", "catching_up", "caught_up_blocks_total",
 	} {
-		for _, sample := range families[prefix+name].GetMetric() {
+		for _, sample := range families[consenterPrefix+name].GetMetric() {
 			key := name
 			for _, label := range sample.GetLabel() {
 				if label.GetName() == "outcome" {

@@ -34,7 +34,9 @@ type node struct {
 	config    *localconfig.Config
 	consenter *solo.Consenter
 	// lend, if set, sees what the consenter is given.
-	lend   func(chain.Host)
+	lend func(chain.Host)
+	// wrap, if set, stands between the server and the consenter.
+	wrap   func(chain.Consenter) chain.Consenter
 	client *fabrictest.Client
 	stop   func()
 }
@@ -51,6 +53,9 @@ func (n *node) run(ctx context.Context) error {
 	return Run(ctx, n.config, func(host chain.Host) (chain.Consenter, error) {
 		if n.lend != nil {
 			n.lend(host)
+		}
+		if n.wrap != nil {
+			return n.wrap(n.consenter), nil
 		}
 		return n.consenter, nil
 	})

@@ -8,9 +8,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"github.com/spf13/cobra"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/client"
@@ -102,11 +100,7 @@ type proven struct {
 }
 
 func (t *trust) print(out io.Writer, channel string, commit *client.Commit) error {
-	var payload common.Payload
-	if err := proto.Unmarshal(commit.Envelope.Payload, &payload); err != nil {
-		return err
-	}
-	sum := sha256.Sum256(payload.Data)
+	sum := sha256.Sum256(commit.Data)
 	p := proven{channel, commit.TxID, hex.EncodeToString(sum[:]), commit.BlockNumber, hex.EncodeToString(commit.BlockHash), commit.Cycle}
 	if t.json {
 		return json.NewEncoder(out).Encode(p)

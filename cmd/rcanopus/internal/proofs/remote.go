@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -95,6 +97,9 @@ func (r *remote) connect(verifier *client.Verifier) (*client.Client, error) {
 	case r.Plaintext && r.TLSCert+r.TLSKey != "":
 		return nil, errors.New("--plaintext contradicts the --tls flags; leave one or the other out")
 	case r.output != "":
+		if _, err := os.Stat(filepath.Dir(r.output)); err != nil {
+			return nil, fmt.Errorf("cannot write %q: %w; make its folder, or choose another --output", r.output, errors.Unwrap(err))
+		}
 		if err := configfile.CheckWritable(r.output, r.force); err != nil {
 			return nil, err
 		}
