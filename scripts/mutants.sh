@@ -74,5 +74,8 @@ expect "a second seal" TestSecondDecisionGetsNoSecondSeal "one seal"
 plant cycle/execute.go 'if duplicate {' 'if false {'
 expect "no duplicate check" TestDuplicatesCommitOnce "exactly once"
 
+plant intake/intake.go '		err = turn.Wait(ctx)' '		return in.ledger.Height(), nil'
+expect "a barrier that returns the local height" TestBarrierWaitsForWhatOthersCommitted "linearizability"
+
 ((survivors == 0)) || die "$survivors survived"
 echo "mutants: all were caught"

@@ -72,7 +72,7 @@ func (r *Representative) useful(from *topology.Node, header cycle.Header) bool {
 	case !r.Lacks(header):
 		return false
 	}
-	emulator := r.emulators[r.pathOf(header).group]
+	emulator := r.emulators[r.relays[r.pathOf(header).group]]
 	return emulator != nil && (from == emulator.node || from.Superleaf.Group == r.Group)
 }
 
@@ -198,7 +198,7 @@ func (r *Representative) acceptForeign(from *topology.Node, block *cycle.TxBlock
 	r.flowed[path] = r.Now
 	r.hold(block, wished.certified)
 	if r.carries(path.via) {
-		strike(&r.emulators[path.group].blockStrikes, wished.attempts > 0)
+		strike(&r.emulators[r.relays[path.group]].blockStrikes, wished.attempts > 0)
 		if from.Superleaf.Group != r.Group {
 			r.sendToSiblings(block)
 		}

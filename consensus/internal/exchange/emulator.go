@@ -22,9 +22,11 @@ const (
 // subscriber is a standing request from another group's representative.
 type subscriber struct {
 	shares []uint32
-	// sent is the last record pushed, and owed the blocks of pushed records that were not held yet.
+	// sent is the last record pushed.
 	sent uint64
-	owed []owedBlock
+	// noted has, for each group whose blocks it wants, the last record that was read for them. Owed are those not yet held.
+	noted map[topology.GroupID]uint64
+	owed  []owedBlock
 }
 
 type owedBlock struct {
@@ -41,7 +43,14 @@ func (e *Exchange) subscribe(from *topology.Node, status *wire.Status) (isNew bo
 	if isNew = e.subscribers[from] == nil; isNew {
 		e.subscribers[from] = &subscriber{sent: e.claimedRecords(status, e.Group.ID)}
 	}
-	e.subscribers[from].shares = status.Subscription.Shares
+	subscriber, noted := e.subscribers[from], map[topology.GroupID]uint64{}
+	for _, origin := range wire.IDs[topology.GroupID](status.Subscription.Origins) {
+		last, known := subscriber.noted[origin]
+		if noted[origin] = last; !known {
+			noted[origin] = e.claimedRecords(status, origin)
+		}
+	}
+	subscriber.shares, subscriber.noted = status.Subscription.Shares, noted
 	return isNew
 }
 
@@ -58,7 +67,12 @@ func (e *Exchange) serveSubscribers() {
 				break
 			}
 			e.sendRecord(node, record)
-			subscriber.note(record, node.Superleaf.Group)
+			subscriber.sent = record.Sequence
+		}
+		for origin, last := range subscriber.noted {
+			for _, record := range e.Store.After(e.Instance(origin), last) {
+				subscriber.note(record, node.Superleaf.Group)
+			}
 		}
 		subscriber.owed = slices.DeleteFunc(subscriber.owed, func(owed owedBlock) bool {
 			block := e.Store.Block(owed.Header)
@@ -71,7 +85,7 @@ func (e *Exchange) serveSubscribers() {
 }
 
 func (s *subscriber) note(record *holdings.Record, receiver *topology.Group) {
-	s.sent = record.Sequence
+	s.noted[record.Group] = record.Sequence
 	if input := record.Value.Input; input != nil {
 		for _, header := range input.Headers {
 			if len(s.owed) < maxOwed && slices.Contains(s.shares, uint32(shareOf(header, receiver))) {

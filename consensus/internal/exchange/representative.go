@@ -22,6 +22,9 @@ type Representative struct {
 	// EmulatorChanges counts the emulators given up.
 	EmulatorChanges uint64
 	gossipTurn      int
+	// relays has the group that pushes each origin's blocks, chosen among usable.
+	relays map[*topology.Group]*topology.Group
+	usable []*topology.Group
 
 	// pushed is the last own block sent to the group, and safe the last that f+1 superleaves hold.
 	pushed, safe uint64
@@ -57,6 +60,7 @@ func newRepresentative(e *Exchange) *Representative {
 			r.emulators[group] = r.chooseEmulator(group, 0)
 		}
 	}
+	r.route()
 	return r
 }
 
@@ -69,6 +73,7 @@ func (r *Representative) step() {
 	if r.Now >= r.nextRepair {
 		r.nextRepair = r.Now + r.Beat/5
 		r.replaceEmulators()
+		r.route()
 		r.repairRecords()
 		r.repairLanes()
 		r.adoptOrphans()

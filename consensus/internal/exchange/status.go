@@ -20,7 +20,7 @@ func (e *Exchange) HandleStatus(from *topology.Node, status *wire.Status) {
 	if status.Epoch != e.Epoch { // the rest speaks of another topology
 		status = &wire.Status{Epoch: status.Epoch, Cycle: status.Cycle, Height: status.Height, Head: status.Head}
 	}
-	if len(status.Head) > sha256.Size || len(status.Silent) > len(e.Members.Nodes()) {
+	if len(status.Head) > sha256.Size || len(status.Silent) > len(e.Members.Nodes()) || len(status.Subscription.GetOrigins()) > len(e.Members.Groups) {
 		return
 	}
 	if len(status.Records) > len(e.Members.Groups)+1 || len(status.Lanes) > lanesPerSuperleaf*len(e.Group.Superleaves) ||
@@ -74,7 +74,7 @@ func (e *Exchange) sendStatus(to *topology.Node) {
 	}
 	status := e.status()
 	if r := e.Representative; r != nil && r.emulators[to.Superleaf.Group].node == to {
-		status.Subscription = &wire.Subscription{Shares: r.shares()}
+		status.Subscription = &wire.Subscription{Shares: r.shares(), Origins: r.originsAt(to.Superleaf.Group)}
 	}
 	e.Send(to.ID, transport.Control, statusMessage(status), nil)
 }

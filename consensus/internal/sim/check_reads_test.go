@@ -44,12 +44,6 @@ func (c *cluster) readThrough(via *process) *read {
 	return r
 }
 
-func (c *cluster) finished(r *read) bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return r.ended != 0
-}
-
 // ledgerModel is a ledger seen by its height. An operation's input says whether it
 // writes, and its output is the height after its block, or the one that it read.
 var ledgerModel = porcupine.Model{

@@ -34,7 +34,7 @@ func (r roster) without(ids ...topology.NodeID) roster {
 func (f *fixture) part(nodes roster, tuning topology.Tuning) *topology.Topology {
 	var groups []*topology.Group
 	for _, whole := range f.Topology.Groups {
-		group := &topology.Group{ID: whole.ID, Name: whole.Name}
+		group := &topology.Group{ID: whole.ID, Name: whole.Name, Path: whole.Path}
 		for _, superleaf := range whole.Superleaves {
 			kept := *superleaf
 			kept.Nodes = slices.DeleteFunc(slices.Clone(kept.Nodes), func(node *topology.Node) bool { return !slices.Contains(nodes, node.ID) })
@@ -51,9 +51,12 @@ func (f *fixture) part(nodes roster, tuning topology.Tuning) *topology.Topology 
 
 // foundedBy returns a fixture whose genesis block lists only some of the nodes.
 func (f *fixture) foundedBy(founders roster) *fixture {
+	return f.startingWith(f.part(founders, f.Topology.Tuning))
+}
+
+func (f *fixture) startingWith(members *topology.Topology) *fixture {
 	network := *f.Network
 	network.Config = proto.CloneOf(f.Config)
-	members := f.part(founders, f.Topology.Tuning)
 	writeTopology(members)(network.Config.ChannelGroup)
 	network.Genesis = must(netgen.GenesisBlock(f.Channel, network.Config))
 	return &fixture{Network: &network, config: must(channelconfig.FromBlock(network.Genesis)), founders: members}

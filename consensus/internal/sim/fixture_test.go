@@ -125,6 +125,8 @@ func (f *fixture) configUpdate(t *testing.T, current *channelconfig.Config, edit
 type notary struct {
 	mu   sync.Mutex
 	good map[string]signed
+	// checks counts the calls of verify.
+	checks int
 }
 
 type signed struct {
@@ -142,6 +144,7 @@ func (n *notary) remember(key crypto.PublicKey, message, signature []byte) {
 func (n *notary) verify(key crypto.PublicKey, message, signature []byte) error {
 	n.mu.Lock()
 	entry, known := n.good[string(signature)]
+	n.checks++
 	n.mu.Unlock()
 	if known && entry.message == sha256.Sum256(message) && entry.key.(interface{ Equal(crypto.PublicKey) bool }).Equal(key) {
 		return nil

@@ -160,8 +160,8 @@ func TestBarrierWaitsForWhatOthersCommitted(t *testing.T) {
 		c.run(time.Second)
 		c.require(behind.height() < height, "the node is not behind")
 		cut.end()
+		c.checkReads()
 		for _, read := range reads {
-			c.await("the barrier returns", func() bool { return c.finished(read) })
 			c.require(read.err == nil && read.height >= height, "the barrier gave %d (%v) after %d blocks were committed", read.height, read.err, height)
 		}
 		c.require(c.chainHeight() == height, "a barrier made a block")

@@ -44,6 +44,9 @@ func TestSeeds(t *testing.T) {
 			var changes []*topology.Topology
 			prepare := func() *fixture {
 				f := fixtureWith(nodes, tuning, protocol)
+				if rosters == nil && len(nodes) > 3 && rng.IntN(2) == 0 {
+					return f.placed("eu/west", "eu/east", "us", "us")
+				}
 				if rosters == nil {
 					return f
 				}

@@ -15,6 +15,7 @@ import (
 var (
 	traceAll = flag.Bool("trace-all", false, "print each run's whole trace, also when it passes")
 	debugLog = flag.Bool("debug", false, "add the nodes' debug logs and every message to the trace")
+	scale    = flag.Bool("scale", false, "count costs at 4, 8 and 16 groups")
 )
 
 // printedLogLines is how many of the nodes' last log lines a failure prints beside the rig's own.

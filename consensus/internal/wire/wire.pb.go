@@ -861,10 +861,11 @@ func (x *Status) GetAttested() uint64 {
 	return 0
 }
 
-// Subscription asks for a group's records as they come, with some shares of their transaction blocks.
+// Subscription asks for a group's records as they come, and for some shares of the transaction blocks of some groups.
 type Subscription struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Shares        []uint32               `protobuf:"varint,1,rep,packed,name=shares,proto3" json:"shares,omitempty"`
+	Origins       []uint32               `protobuf:"varint,2,rep,packed,name=origins,proto3" json:"origins,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -902,6 +903,13 @@ func (*Subscription) Descriptor() ([]byte, []int) {
 func (x *Subscription) GetShares() []uint32 {
 	if x != nil {
 		return x.Shares
+	}
+	return nil
+}
+
+func (x *Subscription) GetOrigins() []uint32 {
+	if x != nil {
+		return x.Origins
 	}
 	return nil
 }
@@ -2249,9 +2257,10 @@ const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	"\x04safe\x18\n" +
 	" \x01(\v2\x18.rcanopus.wire.v1.CursorR\x04safe\x12\x18\n" +
 	"\atrouble\x18\v \x01(\tR\atrouble\x12\x1a\n" +
-	"\battested\x18\f \x01(\x04R\battested\"&\n" +
+	"\battested\x18\f \x01(\x04R\battested\"@\n" +
 	"\fSubscription\x12\x16\n" +
-	"\x06shares\x18\x01 \x03(\rR\x06shares\"\xb8\x01\n" +
+	"\x06shares\x18\x01 \x03(\rR\x06shares\x12\x18\n" +
+	"\aorigins\x18\x02 \x03(\rR\aorigins\"\xb8\x01\n" +
 	"\x05Fetch\x12@\n" +
 	"\rrecords_after\x18\x01 \x03(\v2\x1b.rcanopus.wire.v1.RecordRefR\frecordsAfter\x129\n" +
 	"\vlanes_after\x18\x02 \x03(\v2\x18.rcanopus.wire.v1.CursorR\n" +
