@@ -16,8 +16,8 @@ import (
 // Version is that of frames, values and checkpoints.
 const Version = 1
 
-// maxHeadBytes bounds what a sender can make a node decode.
-const maxHeadBytes = 256 << 10
+// maxHeadBytes bounds what a sender can make a node decode. It fits the quorum certificate of the largest topology.
+const maxHeadBytes = 1 << 20
 
 var errTruncated = errors.New("a length runs past the end of the data")
 
