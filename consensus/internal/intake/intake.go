@@ -35,6 +35,9 @@ type Intake struct {
 	wake   func()
 	queue  queue
 	lobby  lobby
+	pace   pace
+	// batchBytes is the size that the queue was last given.
+	batchBytes int
 	// submitting is on its way to the log. There is one at a time, which keeps each client's order.
 	submitting *batch
 	nextSubmit time.Duration
@@ -50,9 +53,18 @@ func New(ledger chain.Ledger, keeper *evidence.Keeper, wake func()) *Intake {
 // Bind attaches the intake to a new life of the node, before Run.
 func (in *Intake) Bind(view *local.View) {
 	in.View, in.nextSubmit = view, 0
-	in.queue.resize(min(maxBatchBytes, view.Tuning.PendingBytes/4))
+	in.pace = pace{horizon: min(view.Tuning.LeaderTimeout, view.Tuning.ReportTimeout), least: startBytes / len(view.Superleaf.Nodes)}
+	in.sizeBatches()
 	in.lobby.restart()
 	in.nameOwners()
+}
+
+// sizeBatches lets several batches be under way at once.
+func (in *Intake) sizeBatches() {
+	if bytes := min(maxBatchBytes, in.Tuning.PendingBytes/4, in.pace.allowance()/2); bytes != in.batchBytes {
+		in.batchBytes = bytes
+		in.queue.resize(bytes)
+	}
 }
 
 // Order implements chain.Chain.
@@ -131,6 +143,8 @@ func (in *Intake) submitAll(ctx context.Context) error {
 	for {
 		var next *batch
 		err := in.Await(ctx, func() (bool, error) {
+			in.pace.observe(in.Now, in.Durable.Cursors, in.Store.Lane)
+			in.sizeBatches()
 			if in.submitting == nil {
 				in.submitting = in.queue.take(in.maySubmit)
 			}
@@ -147,7 +161,7 @@ func (in *Intake) submitAll(ctx context.Context) error {
 }
 
 func (in *Intake) maySubmit(bytes int, full bool) bool {
-	if in.Role.Leader == 0 || !full && !in.Reached(in.nextSubmit) {
+	if in.Role.Leader == 0 || !in.pace.admits(bytes) || !full && !in.Reached(in.nextSubmit) {
 		return false
 	}
 	backlog, _ := in.Store.Backlog(in.Superleaf.ID, in.State.Cursors)
@@ -170,6 +184,7 @@ func (in *Intake) submit(ctx context.Context, next *batch) error {
 		if sequence, applied := in.Store.Submitted(in.Self.ID, next.id); applied {
 			next.place, next.entry = cycle.Cursor{Lane: in.Store.Lane, Sequence: sequence}, nil
 			in.submitting, in.logged = nil, append(in.logged, next)
+			in.pace.depart(next.place, next.bytes)
 			return true, nil
 		}
 		if in.Role.Leader != 0 && (in.Role.Term != term || in.Reached(resend)) {
