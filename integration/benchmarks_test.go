@@ -142,6 +142,11 @@ func BenchmarkFullLoad(b *testing.B) {
 			n.commit(n.Nodes, len(n.Nodes))
 			n.checkLedgers()
 			before, witnessBefore := n.totals(), n.metrics(n.Nodes[0])
+			for _, name := range []string{"elections_total", "leader_changes_total", "cycles_total/assisted", "active_groups"} {
+				if _, present := witnessBefore[name]; !present {
+					b.Fatalf("the nodes have no metric %s, which would read as a clean run", name)
+				}
+			}
 			exclusions := n.countExclusions(func() { figures.lowest("tx/s", n.fullLoad(n.Nodes)) })
 			after, witnessAfter := n.totals(), n.metrics(n.Nodes[0])
 

@@ -36,8 +36,9 @@ var (
 	faults = []fault{monitorOfEverySuperleaf, followerOfEverySuperleaf, leadingSuperleaf, followingSuperleaf, firstGroup, lastGroup, everyProcess}
 )
 
+// BenchmarkKill makes the same checks, also after the faults that are left out here for time.
 func TestKillLosesNothingAcknowledged(t *testing.T) {
-	for _, fault := range faults {
+	for _, fault := range []fault{monitorOfEverySuperleaf, leadingSuperleaf, followingSuperleaf, firstGroup, everyProcess} {
 		t.Run(fault.name, func(t *testing.T) {
 			o := prepareOutage(t, fault)
 			o.strike()
