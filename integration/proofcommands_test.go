@@ -21,12 +21,12 @@ import (
 	"github.com/rcanopus/rcanopus/internal/netgen"
 )
 
-// beginEpoch changes the tuning, which is part of the topology, and returns once the config block is committed.
-func (n *network) beginEpoch() {
+// retune changes the tuning, which begins an epoch, and returns once all nodes have the config block.
+func (n *network) retune(change func(*topology.Tuning)) (configBlock uint64) {
 	n.tb.Helper()
 	old, config := n.topology(), n.audit.Config()
 	tuning := old.Tuning
-	tuning.ExcludeAfter++
+	change(&tuning)
 	next, err := topology.New(old.Groups, tuning)
 	must(n.tb, err)
 	update := fabrictest.ComputeUpdate(n.tb, n.Manifest.Channel, config.Proto(), func(root *common.ConfigGroup) { must(n.tb, next.Write(root, topology.WriteOptions{})) })
@@ -35,6 +35,12 @@ func (n *network) beginEpoch() {
 		approvers = append(approvers, n.signerOf(admin))
 	}
 	(&fabrictest.Client{Conn: n.dial(n.Nodes[0].Address)}).Submit(n.tb, fabrictest.UpdateDraft(n.tb, update, approvers...).Sign(n.tb), common.Status_SUCCESS)
+	height := n.height(n.Nodes[0])
+	for _, node := range n.Nodes {
+		n.awaitHeight(node, height)
+		must(n.tb, node.WaitHealthy(n.ctx))
+	}
+	return height - 1
 }
 
 func testProofCommands(t *testing.T, n *network) {
@@ -67,8 +73,7 @@ func testProofCommands(t *testing.T, n *network) {
 	}
 
 	// The commands know only the genesis block, and must follow this change.
-	n.beginEpoch()
-	configBlock := n.height(n.Nodes[0]) - 1
+	configBlock := n.retune(func(tuning *topology.Tuning) { tuning.ExcludeAfter++ })
 	await(n.ctx, t, func() error {
 		certified, _, err := n.application(client.Options{}).Membership(n.ctx)
 		if err == nil && (certified.Epoch != 1 || certified.Height != configBlock+1) {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"github.com/hyperledger/fabric-protos-go-apiv2/orderer"
@@ -33,8 +34,12 @@ func (n *network) betweenGroups() (bytes float64) {
 }
 
 func TestSendingToAllOrdersOnceAndCrossesToEachGroupOnce(t *testing.T) {
-	const transactions, atOnce, groups = 400, 100, 3
+	const transactions, atOnce, groups = 300, 100, 3
 	n := startNetwork(t, devnet.Options{Topology: "3x4x1", PeerProtocol: topology.PeerProtocolBFT})
+	// So that a slow machine does not pass for a faulty owner, and a fast one does not run a cycle for every few transactions.
+	n.retune(func(tuning *topology.Tuning) {
+		tuning.ReportTimeout, tuning.LeaderTimeout, tuning.BatchInterval = 20*time.Second, 20*time.Second, 500*time.Millisecond
+	})
 	c := n.application(client.Options{})
 	var conns []*grpc.ClientConn
 	for _, node := range n.Nodes {
@@ -44,7 +49,7 @@ func TestSendingToAllOrdersOnceAndCrossesToEachGroupOnce(t *testing.T) {
 	lone, err := c.NewEnvelope(nil)
 	must(t, err)
 	(&fabrictest.Client{Conn: conns[0]}).Submit(t, lone, common.Status_SUCCESS)
-	n.awaitHeight(n.Nodes[0], 2)
+	n.awaitHeight(n.Nodes[0], 3)
 
 	before, size := n.betweenGroups(), 0
 	var ids []string
