@@ -36,7 +36,7 @@ func New(host chain.Host) (chain.Consenter, error) {
 	}
 	network := transport.NewGRPC(transport.Options{
 		Signer: host.Signer, Server: host.Cluster, ClientCertificate: host.ClientCertificate,
-		DialTimeout: host.DialTimeout, Metrics: host.Metrics,
+		DialTimeout: host.DialTimeout, Trust: host.Trust, Metrics: host.Metrics,
 	})
 	return &consenter{host, network, node.NewMetrics(host.Metrics)}, nil
 }

@@ -28,7 +28,12 @@ const (
 // LoadSigner reads an MSP folder's first certificate in signcerts, and finds
 // its key, in PKCS#8 or SEC1 form, among the files in keystore.
 func LoadSigner(dir, mspID string) (*Signer, error) {
-	signcerts, keystore := filepath.Join(dir, "signcerts"), filepath.Join(dir, "keystore")
+	return LoadSignerWithKeys(dir, filepath.Join(dir, "keystore"), mspID)
+}
+
+// LoadSignerWithKeys is LoadSigner with another folder for the keys.
+func LoadSignerWithKeys(dir, keystore, mspID string) (*Signer, error) {
+	signcerts := filepath.Join(dir, "signcerts")
 	certificates, err := readFolder(signcerts, certificateBlock)
 	if err != nil {
 		return nil, err

@@ -53,6 +53,11 @@ func NewSigner(mspID string, certificatePEM []byte, key crypto.Signer) (*Signer,
 	return &Signer{mspID: mspID, certificate: certificate, key: key, serialized: slices.Clip(serialized)}, nil
 }
 
+// Renewed returns the signer with another certificate for the same key.
+func (s *Signer) Renewed(certificatePEM []byte) (*Signer, error) {
+	return NewSigner(s.mspID, certificatePEM, s.key)
+}
+
 func isKeyOf(certificate *x509.Certificate, key crypto.Signer) bool {
 	public, ok := certificate.PublicKey.(interface{ Equal(crypto.PublicKey) bool })
 	return ok && public.Equal(key.Public())

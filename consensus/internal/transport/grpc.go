@@ -20,7 +20,7 @@ import (
 
 // Each channel has one stream to each peer for each class, so that HTTP/2's flow
 // control keeps channels apart. Messages go from the dialler to the listener, and
-// only pings come back. A frame is a google.protobuf.BytesValue.
+// only pings come back. A frame is a gRPC message of raw bytes.
 const (
 	serviceName = "rcanopus.Transport"
 	streamName  = "Carry"
@@ -45,6 +45,7 @@ type Options struct {
 	ClientCertificate func() *tls.Certificate
 	// DialTimeout bounds a connection and its handshake; 5 s if zero.
 	DialTimeout time.Duration
+	Trust       chain.TLSTrust
 	// Metrics and Logger may be nil.
 	Metrics metrics.Provider
 	Logger  *flogging.FabricLogger
@@ -53,6 +54,7 @@ type Options struct {
 // GRPC is a Network over mutual TLS. Its channels share one connection to each address for each class.
 type GRPC struct {
 	signer      chain.Signer
+	trust       chain.TLSTrust
 	dialTimeout time.Duration
 	pingPeriod  time.Duration
 	deadAfter   time.Duration
@@ -73,7 +75,7 @@ func NewGRPC(o Options) *GRPC {
 		o.Logger = flogging.MustGetLogger("orderer.consensus.rcanopus.transport")
 	}
 	g := &GRPC{
-		signer: o.Signer, dialTimeout: cmp.Or(o.DialTimeout, defaultDialTimeout), pingPeriod: pingPeriod, deadAfter: deadAfter,
+		signer: o.Signer, trust: o.Trust, dialTimeout: cmp.Or(o.DialTimeout, defaultDialTimeout), pingPeriod: pingPeriod, deadAfter: deadAfter,
 		logger: o.Logger, meters: newMeters(o.Metrics), links: map[string]*link{},
 		pool: pool{certificate: o.ClientCertificate, current: map[destination]*connection{}},
 	}
@@ -93,7 +95,7 @@ func (g *GRPC) Attach(channelID string, self topology.NodeID, peers []Peer, hand
 	l := &link{network: g, channel: channelID, self: self, handle: handle, peers: make(map[topology.NodeID]*remote, len(peers))}
 	l.ctx, l.cancel = context.WithCancel(context.Background())
 	for _, peer := range peers {
-		r := &remote{member: newMember(peer)}
+		r := &remote{member: member{peer, g.trust}}
 		for class := range Classes {
 			counters := g.meters.with(channelID, peer.Name, class)
 			r.senders[class] = newSender(l, r.member, class, counters)

@@ -8,6 +8,7 @@ import (
 
 	"google.golang.org/grpc/credentials"
 
+	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/msp"
 )
@@ -96,15 +97,7 @@ func (s session) signedBytes(signer side, h hello) []byte {
 // member is a Peer, ready to be checked.
 type member struct {
 	Peer
-	roots *x509.CertPool
-}
-
-func newMember(peer Peer) member {
-	roots := x509.NewCertPool() // Never nil, which would mean the system's CAs.
-	for _, root := range peer.TLSRoots {
-		roots.AddCert(root)
-	}
-	return member{peer, roots}
+	trust chain.TLSTrust
 }
 
 // checkCertificate ignores host names: the proof, not the certificate, tells which node this is.
@@ -112,16 +105,9 @@ func (m member) checkCertificate(s session, usage x509.ExtKeyUsage) error {
 	if len(s.certificates) == 0 {
 		return fmt.Errorf("node %q showed no TLS certificate; give it one, and have the listener ask for it", m.Name)
 	}
-	intermediates := x509.NewCertPool()
-	for _, certificates := range [][]*x509.Certificate{m.TLSIntermediates, s.certificates[1:]} {
-		for _, certificate := range certificates {
-			intermediates.AddCert(certificate)
-		}
-	}
-	options := x509.VerifyOptions{Roots: m.roots, Intermediates: intermediates, KeyUsages: []x509.ExtKeyUsage{usage}}
-	if _, err := s.certificates[0].Verify(options); err != nil {
+	if err := m.trust.Verify(s.certificates, m.TLSRoots, m.TLSIntermediates, usage); err != nil {
 		return fmt.Errorf("the TLS certificate of node %q is refused: %w; "+
-			"it needs a current one from a TLS CA that the channel config lists for its organisation", m.Name, err)
+			"it needs a current one from a TLS CA that the channel config lists for its organisation, or that General.Cluster.RootCAs does", m.Name, err)
 	}
 	return nil
 }

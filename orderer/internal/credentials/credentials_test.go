@@ -130,7 +130,7 @@ func TestExpiryIsAnnouncedDaily(t *testing.T) {
 		certificate := &x509.Certificate{NotAfter: time.Now().Add(10 * day)}
 		ctx, cancel := context.WithTimeout(t.Context(), 11*day+time.Hour)
 		defer cancel()
-		WatchExpiry(ctx, &disabled.Provider{}, 3*day, map[string]func() *x509.Certificate{"tls": func() *x509.Certificate { return certificate }})
+		WatchExpiry(ctx, &disabled.Provider{}, 3*day, func() []Expiring { return []Expiring{Own("tls", certificate)} })
 	})
 	if ahead, after := strings.Count(log.String(), "tls certificate expires at"), strings.Count(log.String(), "tls certificate expired at"); ahead != 3 || after != 2 {
 		t.Fatalf("want 3 warnings and then 2 errors; got:\n%s", &log)

@@ -3,9 +3,14 @@ package credentials
 import (
 	"context"
 	"crypto/x509"
+	"encoding/pem"
+	"fmt"
+	"slices"
 	"time"
 
 	"github.com/hyperledger/fabric-lib-go/common/metrics"
+
+	"github.com/rcanopus/rcanopus/chain/channelconfig"
 )
 
 const (
@@ -13,29 +18,76 @@ const (
 	warningInterval = 24 * time.Hour
 )
 
-// WatchExpiry reports the end of each certificate, by role, as a metric, and
-// warns daily from threshold ahead. It returns when ctx ends.
-func WatchExpiry(ctx context.Context, provider metrics.Provider, threshold time.Duration, certificates map[string]func() *x509.Certificate) {
+// Expiring is a certificate whose end the operator must see coming.
+type Expiring struct {
+	role, name, remedy string
+	end                time.Time
+}
+
+// Own describes one of the node's certificates.
+func Own(role string, certificate *x509.Certificate) Expiring {
+	return Expiring{role, role + " certificate", "renew it", certificate.NotAfter}
+}
+
+// ChannelCAs describes the CAs of all organisations, each under the first channel that has it.
+func ChannelCAs(configs []*channelconfig.Config) (all []Expiring) {
+	seen := map[[2]string]bool{}
+	add := func(role, kind, place string, texts [][]byte) {
+		for _, text := range texts {
+			block, _ := pem.Decode(text)
+			if block == nil || seen[[2]string{role, string(block.Bytes)}] {
+				continue
+			}
+			seen[[2]string{role, string(block.Bytes)}] = true
+			if ca, err := x509.ParseCertificate(block.Bytes); err == nil {
+				name := fmt.Sprintf("%s %.100q of %s", kind, ca.Subject.CommonName, place)
+				all = append(all, Expiring{role, name, "replace it by a config update", ca.NotAfter})
+			}
+		}
+	}
+	for _, config := range configs {
+		for _, definition := range definitions(config) {
+			place := fmt.Sprintf("MSP %.100q in channel %s", definition.Name, config.ChannelID())
+			add("channel_ca", "CA", place, slices.Concat(definition.RootCerts, definition.IntermediateCerts))
+			add("channel_tls_ca", "TLS CA", place, tlsCAs(definition))
+		}
+	}
+	return all
+}
+
+// FirstEnds returns, by role, when the first certificate expires.
+func FirstEnds(all []Expiring) map[string]time.Time {
+	first := map[string]time.Time{}
+	for _, e := range all {
+		if end, known := first[e.role]; !known || e.end.Before(end) {
+			first[e.role] = e.end
+		}
+	}
+	return first
+}
+
+// WatchExpiry reports the first end of each role as a metric, and warns of each
+// certificate daily from threshold ahead. It returns when ctx ends.
+func WatchExpiry(ctx context.Context, provider metrics.Provider, threshold time.Duration, list func() []Expiring) {
 	gauge := provider.NewGauge(metrics.GaugeOpts{
-		Namespace: "certificate", Name: "expiration_timestamp_seconds", Help: "When one of this node's certificates expires, in Unix time.",
+		Namespace: "certificate", Name: "expiration_timestamp_seconds", Help: "When the first certificate in a role expires, in Unix time.",
 		LabelNames: []string{"role"}, StatsdFormat: "%{#fqname}.%{role}",
 	})
-	nextWarning := map[string]time.Time{}
+	var quietUntil map[Expiring]time.Time
 	for ticks := time.Tick(checkInterval); ; {
-		for role, current := range certificates {
-			end, now := current().NotAfter, time.Now()
-			gauge.With("role", role).Set(float64(end.Unix()))
-			switch left := end.Sub(now); {
-			case left > threshold:
-				delete(nextWarning, role)
-			case now.Before(nextWarning[role]):
-			case left > 0:
-				nextWarning[role] = now.Add(min(warningInterval, left))
-				logger.Warnf("The %s certificate expires at %s, in %.1f days; renew it", role, end.Format(time.RFC3339), left.Hours()/24)
+		now, all, next := time.Now(), list(), map[Expiring]time.Time{}
+		for _, e := range all {
+			switch {
+			case e.end.Sub(now) > threshold:
+			case now.Before(quietUntil[e]):
+				next[e] = quietUntil[e]
 			default:
-				nextWarning[role] = now.Add(warningInterval)
-				logger.Errorf("The %s certificate expired at %s; renew it", role, end.Format(time.RFC3339))
+				next[e] = now.Add(e.warn(now))
 			}
+		}
+		quietUntil = next
+		for role, end := range FirstEnds(all) {
+			gauge.With("role", role).Set(float64(end.Unix()))
 		}
 		select {
 		case <-ticks:
@@ -43,4 +95,15 @@ func WatchExpiry(ctx context.Context, provider metrics.Provider, threshold time.
 			return
 		}
 	}
+}
+
+// warn returns the time until the next warning.
+func (e Expiring) warn(now time.Time) time.Duration {
+	left, end := e.end.Sub(now), e.end.Format(time.RFC3339)
+	if left <= 0 {
+		logger.Errorf("The %s expired at %s; %s", e.name, end, e.remedy)
+		return warningInterval
+	}
+	logger.Warnf("The %s expires at %s, in %.1f days; %s", e.name, end, left.Hours()/24, e.remedy)
+	return min(warningInterval, left)
 }

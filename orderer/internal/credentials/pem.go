@@ -63,3 +63,7 @@ func parseCertificates(text []byte) ([]*x509.Certificate, error) {
 	}
 	return certificates, nil
 }
+
+func certificatePEM(certificate *x509.Certificate) []byte {
+	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Raw})
+}

@@ -31,23 +31,29 @@ func (c *ClientCAs) Pool(configs []*channelconfig.Config) *x509.CertPool {
 	if !slices.Equal(configs, c.configs) {
 		c.configs, c.pool = configs, c.fixed.Clone()
 		for _, config := range configs {
-			addTLSCAs(c.pool, config)
+			for _, definition := range definitions(config) {
+				for _, text := range tlsCAs(definition) {
+					c.pool.AppendCertsFromPEM(text)
+				}
+			}
 		}
 	}
 	return c.pool
 }
 
-func addTLSCAs(pool *x509.CertPool, config *channelconfig.Config) {
+// definitions returns a config's X.509 MSPs.
+func definitions(config *channelconfig.Config) (all []*mspproto.FabricMSPConfig) {
 	for _, section := range config.Proto().GetChannelGroup().GetGroups() {
 		for _, organisation := range section.GetGroups() {
-			var outer mspproto.MSPConfig
-			var inner mspproto.FabricMSPConfig
-			if proto.Unmarshal(organisation.GetValues()["MSP"].GetValue(), &outer) != nil || proto.Unmarshal(outer.Config, &inner) != nil {
-				continue
-			}
-			for _, text := range slices.Concat(inner.TlsRootCerts, inner.TlsIntermediateCerts) {
-				pool.AppendCertsFromPEM(text)
+			outer, inner := &mspproto.MSPConfig{}, &mspproto.FabricMSPConfig{}
+			if proto.Unmarshal(organisation.GetValues()["MSP"].GetValue(), outer) == nil && outer.Type == 0 && proto.Unmarshal(outer.Config, inner) == nil {
+				all = append(all, inner)
 			}
 		}
 	}
+	return all
+}
+
+func tlsCAs(definition *mspproto.FabricMSPConfig) [][]byte {
+	return slices.Concat(definition.TlsRootCerts, definition.TlsIntermediateCerts)
 }

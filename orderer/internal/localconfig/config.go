@@ -63,6 +63,8 @@ type Cluster struct {
 	ClientCertificate, ClientPrivateKey string
 	DialTimeout                         time.Duration
 	CertExpirationWarningThreshold      time.Duration
+	RootCAs                             []string
+	TLSHandshakeTimeShift               time.Duration
 }
 
 // Separate tells whether the cluster service has a listener of its own.

@@ -114,8 +114,10 @@ func ignoredVariables(settings map[string]setter) []string {
 func (c *Config) anchorPaths() {
 	g := &c.General
 	paths := []*string{&g.LocalMSPDir, &g.TLS.Certificate, &g.TLS.PrivateKey, &g.Cluster.ClientCertificate, &g.Cluster.ClientPrivateKey, &c.LedgerLocation}
-	for i := range g.TLS.ClientRootCAs {
-		paths = append(paths, &g.TLS.ClientRootCAs[i])
+	for _, files := range [][]string{g.TLS.ClientRootCAs, g.Cluster.RootCAs} {
+		for i := range files {
+			paths = append(paths, &files[i])
+		}
 	}
 	for _, path := range paths {
 		if *path != "" && !filepath.IsAbs(*path) {

@@ -48,7 +48,7 @@ func TestEveryKeyOfFabric(t *testing.T) {
 		General: General{
 			ListenAddress: "127.0.0.2", ListenPort: 7150, ConnectionTimeout: 6 * time.Second,
 			TLS:            TLS{true, "/node/g.crt", "/node/g.key", true, []string{"/node/c.crt", "/d.crt"}, time.Hour},
-			Cluster:        Cluster{"127.0.0.3", 7151, "s.crt", "s.key", "/node/c.crt", "/node/c.key", 7 * time.Second, 48 * time.Hour},
+			Cluster:        Cluster{"127.0.0.3", 7151, "s.crt", "s.key", "/node/c.crt", "/node/c.key", 7 * time.Second, 48 * time.Hour, []string{"/node/r.crt"}, time.Hour},
 			Keepalive:      Keepalive{time.Second, 2 * time.Second, 3 * time.Second},
 			MaxRecvMsgSize: 1000, MaxSendMsgSize: 2048,
 			Throttling: Throttling{50, 4 * time.Second}, Authentication: Authentication{9 * time.Minute, true},

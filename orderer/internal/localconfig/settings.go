@@ -36,6 +36,8 @@ func (c *Config) settings() map[string]setter {
 		"General.Cluster.ClientPrivateKey":               text(&g.Cluster.ClientPrivateKey),
 		"General.Cluster.DialTimeout":                    duration(&g.Cluster.DialTimeout),
 		"General.Cluster.CertExpirationWarningThreshold": duration(&g.Cluster.CertExpirationWarningThreshold),
+		"General.Cluster.RootCAs":                        list(&g.Cluster.RootCAs),
+		"General.Cluster.TLSHandshakeTimeShift":          duration(&g.Cluster.TLSHandshakeTimeShift),
 		"General.Keepalive.ServerMinInterval":            duration(&g.Keepalive.ServerMinInterval),
 		"General.Keepalive.ServerInterval":               duration(&g.Keepalive.ServerInterval),
 		"General.Keepalive.ServerTimeout":                duration(&g.Keepalive.ServerTimeout),
@@ -84,9 +86,9 @@ func (c *Config) tlsSections() map[string]*TLS {
 // meaningless is the keys and whole sections of Fabric's that have no effect here.
 var meaningless = []string{
 	"General.TLS.RootCAs", "Operations.TLS.RootCAs", "Admin.TLS.RootCAs",
-	"General.Cluster.RootCAs", "General.Cluster.RPCTimeout", "General.Cluster.SendBufferSize",
+	"General.Cluster.RPCTimeout", "General.Cluster.SendBufferSize",
 	"General.Cluster.ReplicationBufferSize", "General.Cluster.ReplicationPullTimeout", "General.Cluster.ReplicationRetryTimeout",
-	"General.Cluster.ReplicationMaxRetries", "General.Cluster.ReplicationPolicy", "General.Cluster.TLSHandshakeTimeShift",
+	"General.Cluster.ReplicationMaxRetries", "General.Cluster.ReplicationPolicy",
 	"General.Backoff", "General.GenesisMethod", "General.GenesisFile", "General.BootstrapFile",
 	"General.BCCSP.SW.Hash", "General.BCCSP.SW.Security",
 	"General.BCCSP.PKCS11.FileKeyStore", "General.BCCSP.PKCS11.SoftwareVerify", "General.BCCSP.PKCS11.Immutable",

@@ -181,6 +181,7 @@ func TestStartNamesTheSettingAtFault(t *testing.T) {
 		"line 6: General.TLS.Certificate: there is no file": func(_ *testing.T, n *node) { n.config.General.TLS.Certificate += "x" },
 		"line 7: General.TLS.PrivateKey: ":                  func(_ *testing.T, n *node) { n.config.General.TLS.PrivateKey = n.Path(n.Peer.TLSDir(), "server.key") },
 		"Admin.TLS.ClientRootCAs: ":                         func(_ *testing.T, n *node) { n.config.Admin.TLS.ClientRootCAs = []string{n.ConfigPath} },
+		"General.Cluster.RootCAs: there is no file":         func(_ *testing.T, n *node) { n.config.General.Cluster.RootCAs = []string{n.Path("absent")} },
 		"Operations.TLS.Certificate: it is not set":         func(_ *testing.T, n *node) { n.config.Operations.TLS.Enabled = true },
 		"line 12: FileLedger.Location: ":                    func(t *testing.T, n *node) { n.Write(t, "data", nil) },
 		"Operations.ListenAddress: listen tcp":              func(_ *testing.T, n *node) { n.config.Operations.ListenAddress = n.Address },

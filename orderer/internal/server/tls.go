@@ -1,11 +1,13 @@
 package server
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"time"
 
+	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/orderer/internal/credentials"
 	"github.com/rcanopus/rcanopus/orderer/internal/localconfig"
@@ -60,30 +62,49 @@ func (s *server) sectionTLS(role, section string, settings localconfig.TLS, opti
 		return config, pair, nil
 	}
 	config.ClientCAs = x509.NewCertPool()
-	for _, path := range settings.ClientRootCAs {
+	roots, err := s.readCAs(section+".ClientRootCAs", settings.ClientRootCAs)
+	for _, root := range roots {
+		config.ClientCAs.AddCert(root)
+	}
+	return config, pair, err
+}
+
+// readCAs reads the files that setting key lists.
+func (s *server) readCAs(key string, paths []string) (all []*x509.Certificate, err error) {
+	for _, path := range paths {
 		roots, err := credentials.ReadCertificates(path)
 		if err != nil {
-			return nil, nil, s.config.Blame(section+".ClientRootCAs", err)
+			return nil, s.config.Blame(key, err)
 		}
-		for _, root := range roots {
-			config.ClientCAs.AddCert(root)
+		all = append(all, roots...)
+	}
+	return all, nil
+}
+
+func (s *server) channelConfigs() (configs []*channelconfig.Config) {
+	for _, channel := range s.registry.List() {
+		if channel.Ledger != nil {
+			configs = append(configs, channel.Ledger.Config())
 		}
 	}
-	return config, pair, nil
+	return configs
+}
+
+// expiring lists the node's own certificates, and its channels' CAs.
+func (s *server) expiring() []credentials.Expiring {
+	all := credentials.ChannelCAs(s.channelConfigs())
+	for role, current := range s.certificates {
+		all = append(all, credentials.Own(role, current()))
+	}
+	return all
 }
 
 // trustChannels makes a listener accept the TLS CAs of the channels' organisations as well.
 func (s *server) trustChannels(config *tls.Config) {
 	base, authorities := config.Clone(), credentials.NewClientCAs(config.ClientCAs)
 	config.GetConfigForClient = func(*tls.ClientHelloInfo) (*tls.Config, error) {
-		var configs []*channelconfig.Config
-		for _, channel := range s.registry.List() {
-			if channel.Ledger != nil {
-				configs = append(configs, channel.Ledger.Config())
-			}
-		}
 		current := base.Clone()
-		current.ClientCAs = authorities.Pool(configs)
+		current.ClientCAs = authorities.Pool(s.channelConfigs())
 		return current, nil
 	}
 }
@@ -93,6 +114,7 @@ type tlsConfigs struct {
 	general, cluster, admin, operations *tls.Config
 	// client is what this node shows to other orderers; nil if they cannot reach it.
 	client *credentials.KeyPair
+	trust  chain.TLSTrust
 }
 
 func (s *server) loadTLS() (t tlsConfigs, err error) {
@@ -100,6 +122,12 @@ func (s *server) loadTLS() (t tlsConfigs, err error) {
 	// Other orderers must be able to show a certificate, which is for the consenter to check.
 	if t.general, t.client, err = s.sectionTLS("tls", "General.TLS", general.TLS, tls.RequestClientCert); err != nil {
 		return t, err
+	}
+	t.trust.TimeShift = cmp.Or(cluster.TLSHandshakeTimeShift, general.TLS.TLSHandshakeTimeShift)
+	if t.general != nil || cluster.Separate() {
+		if t.trust.Roots, err = s.readCAs("General.Cluster.RootCAs", cluster.RootCAs); err != nil {
+			return t, err
+		}
 	}
 	if t.general != nil && general.TLS.ClientAuthRequired {
 		s.trustChannels(t.general)
