@@ -11,7 +11,7 @@ import (
 	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
 )
 
-// identity is what an MSP has found out about a certificate.
+// identity is what an MSP has found out about a certificate or a pseudonym.
 type identity struct {
 	msp         *MSP
 	name        string
@@ -24,6 +24,8 @@ type identity struct {
 	// invalid says why this is no member. Fabric lets even such an identity
 	// meet two principals: a listed admin, and the nominal one.
 	invalid error
+	// pseudonym stands for key, expires, units and certifiers, in an Idemix MSP.
+	pseudonym *Pseudonym
 	// alone remembers whether this signer alone meets a policy: *ChannelPolicy to bool.
 	alone sync.Map
 }
@@ -71,6 +73,9 @@ func (m *MSP) validate(id *identity, certificate *x509.Certificate, cas []*x509.
 }
 
 func (id *identity) verify(message, signature []byte) error {
+	if id.pseudonym != nil {
+		return id.pseudonym.Verify(message, signature)
+	}
 	return verifyAsPeer(id.key, id.msp.useSHA3, message, signature)
 }
 

@@ -59,7 +59,7 @@ func (m *Manager) Verify(signed SignedData) error {
 // returns false if there is no certificate to read.
 func (m *Manager) ExpiresAt(serialized []byte) (time.Time, bool) {
 	if id := m.cache.get(serialized); id != nil {
-		return id.expires, true
+		return id.expires, id.pseudonym == nil
 	}
 	_, certificate, err := parseSerialized(serialized)
 	if err != nil {
@@ -72,19 +72,25 @@ func (m *Manager) identity(serialized []byte) (*identity, error) {
 	if id := m.cache.get(serialized); id != nil {
 		return id, nil
 	}
-	mspID, certificate, err := parseSerialized(serialized)
-	if err != nil {
-		return nil, err
-	}
-	owner := m.msps[mspID]
-	if owner == nil {
-		return nil, fmt.Errorf("MSP %.100q is not on the channel; check the MSP ID, or add the organisation", mspID)
-	}
-	id, err := owner.newIdentity(certificate)
+	id, err := m.newIdentity(serialized)
 	if err == nil && id.invalid == nil {
 		m.cache.put(serialized, id)
 	}
 	return id, err
+}
+
+func (m *Manager) newIdentity(serialized []byte) (*identity, error) {
+	mspID, certificate, err := parseSerialized(serialized)
+	switch owner := m.msps[mspID]; {
+	case owner != nil && owner.issuer != nil:
+		return owner.newAnonymous(serialized)
+	case err != nil && (owner != nil || mspID == ""):
+		return nil, err
+	case owner == nil:
+		return nil, fmt.Errorf("MSP %.100q is not on the channel; check the MSP ID, or add the organisation", mspID)
+	default:
+		return owner.newIdentity(certificate)
+	}
 }
 
 // identityCache holds valid identities only, so strangers cannot fill it. When

@@ -53,6 +53,9 @@ type MSP struct {
 	nodeUnits []nodeUnit
 
 	tlsRoots, tlsIntermediates []*x509.Certificate
+
+	// issuer stands for all of the above but id and version, in an Idemix MSP.
+	issuer Issuer
 }
 
 // fingerprint is the SHA-256 of a normalised certificate.

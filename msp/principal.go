@@ -14,19 +14,31 @@ type principal func(*identity) bool
 func nobody(*identity) bool { return false }
 
 func (m *Manager) compilePrincipal(p *mspproto.MSPPrincipal, depth int) (principal, error) {
-	switch p.GetPrincipalClassification() {
-	case mspproto.MSPPrincipal_ROLE:
-		return rolePrincipal(p.GetPrincipal()), nil
-	case mspproto.MSPPrincipal_ORGANIZATION_UNIT:
-		return unitPrincipal(p.Principal), nil
-	case mspproto.MSPPrincipal_IDENTITY:
-		return m.identityPrincipal(p.Principal), nil
-	case mspproto.MSPPrincipal_ANONYMITY:
-		return anonymityPrincipal(p.Principal), nil
-	case mspproto.MSPPrincipal_COMBINED:
+	if p.GetPrincipalClassification() == mspproto.MSPPrincipal_COMBINED {
 		return m.combinedPrincipal(p.Principal, depth)
 	}
-	return nobody, nil
+	certified, anonymous := m.certifiedPrincipal(p), anonymousPrincipal(p)
+	return func(id *identity) bool {
+		if id.pseudonym != nil {
+			return id.invalid == nil && anonymous(id)
+		}
+		return certified(id)
+	}, nil
+}
+
+// certifiedPrincipal is a principal as X.509 identities meet it.
+func (m *Manager) certifiedPrincipal(p *mspproto.MSPPrincipal) principal {
+	switch p.GetPrincipalClassification() {
+	case mspproto.MSPPrincipal_ROLE:
+		return rolePrincipal(p.GetPrincipal())
+	case mspproto.MSPPrincipal_ORGANIZATION_UNIT:
+		return unitPrincipal(p.Principal)
+	case mspproto.MSPPrincipal_IDENTITY:
+		return m.identityPrincipal(p.Principal)
+	case mspproto.MSPPrincipal_ANONYMITY:
+		return anonymityPrincipal(p.Principal)
+	}
+	return nobody
 }
 
 func rolePrincipal(raw []byte) principal {

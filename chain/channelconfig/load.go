@@ -158,6 +158,8 @@ func (l *loader) loadOrdererOrg(name string, group *common.ConfigGroup) error {
 	switch {
 	case err != nil:
 		return err
+	case l.mspConfigs[member.ID()].Type == mspTypeIdemix:
+		return fmt.Errorf("orderer organisation %q uses Idemix, which is for clients; give it an X.509 MSP, or move it to the Application group", name)
 	case !l.sinceV142() && group.Values["Endpoints"] != nil:
 		return fmt.Errorf("orderer organisation %q has Endpoints; enable channel capability V1_4_2 or later first", name)
 	case l.isV3() && len(endpoints.Addresses) == 0:
@@ -201,16 +203,9 @@ func (l *loader) loadOrg(path string, group *common.ConfigGroup, known values) (
 	if err := decodeValues(path, group, known); err != nil {
 		return nil, err
 	}
-	var config mspproto.FabricMSPConfig
-	switch {
-	case wrapped.Type == mspTypeIdemix:
-		return nil, fmt.Errorf("organisation %s uses Idemix, which is not supported; give it an X.509 MSP, or remove it", path)
-	case wrapped.Type != mspTypeX509 || proto.Unmarshal(wrapped.Config, &config) != nil:
-		return nil, fmt.Errorf("organisation %s has an MSP of type %d that is not a FabricMSPConfig; give it an X.509 MSP", path, wrapped.Type)
-	}
-	member, err := msp.New(&config, l.mspVersion())
+	member, err := l.newMSP(path, wrapped)
 	if err != nil {
-		return nil, fmt.Errorf("organisation %s: %w", path, err)
+		return nil, err
 	}
 	if earlier := l.mspConfigs[member.ID()]; earlier != nil && !proto.Equal(earlier, wrapped) {
 		return nil, fmt.Errorf("organisation %s defines MSP %.100q differently from another; make them equal, or change one ID", path, member.ID())
@@ -218,6 +213,23 @@ func (l *loader) loadOrg(path string, group *common.ConfigGroup, known values) (
 	l.mspConfigs[member.ID()], l.mspIDs[path] = wrapped, member.ID()
 	l.msps = append(l.msps, member)
 	return member, nil
+}
+
+func (l *loader) newMSP(path string, wrapped *mspproto.MSPConfig) (member *msp.MSP, err error) {
+	var config mspproto.FabricMSPConfig
+	switch {
+	case wrapped.Type == mspTypeIdemix:
+		if member, err = msp.NewIdemix(wrapped.Config, l.mspVersion()); err != nil {
+			err = fmt.Errorf("organisation %s uses Idemix: %w", path, err)
+		}
+	case wrapped.Type != mspTypeX509 || proto.Unmarshal(wrapped.Config, &config) != nil:
+		err = fmt.Errorf("organisation %s has an MSP of type %d that is not a FabricMSPConfig; give it an X.509 MSP", path, wrapped.Type)
+	default:
+		if member, err = msp.New(&config, l.mspVersion()); err != nil {
+			err = fmt.Errorf("organisation %s: %w", path, err)
+		}
+	}
+	return member, err
 }
 
 func decodeValues(path string, group *common.ConfigGroup, known values) error {

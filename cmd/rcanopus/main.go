@@ -11,6 +11,7 @@ import (
 	"google.golang.org/grpc/grpclog"
 
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/cli"
+	_ "github.com/rcanopus/rcanopus/msp/idemix"
 )
 
 func main() {

@@ -72,7 +72,7 @@ func (c Change) Apply(current *channelconfig.Config) (*channelconfig.Config, err
 	}
 	config := current.Proto()
 	group := config.ChannelGroup.Groups[ordererKey]
-	plan := cmp.Or(c.Plan, &Plan{})
+	plan := cmp.Or(c.Plan, &Plan{}).writeApplication(config.ChannelGroup)
 	if err := plan.writeOrganizations(group); err != nil {
 		return nil, err
 	}

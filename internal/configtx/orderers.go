@@ -33,6 +33,27 @@ func (p *Plan) writeOrganizations(orderers *common.ConfigGroup) error {
 	return nil
 }
 
+// writeApplication changes the application organisations that the plan lists,
+// and returns the plan without those that have no part in ordering.
+func (p *Plan) writeApplication(root *common.ConfigGroup) *Plan {
+	application, rest := root.Groups["Application"], *p
+	rest.orgs = nil
+	for _, org := range p.orgs {
+		existing := application.GetGroups()[groupNameOf(application, org.mspID)]
+		orders := groupNameOf(root.Groups[ordererKey], org.mspID) != "" || len(org.endpoints)+len(p.addressesOf(org.mspID)) > 0
+		if existing != nil && !orders {
+			org.update(existing)
+			continue
+		}
+		// An MSP that stands in both groups must be the same in both.
+		if value := org.Values[mspKey]; existing != nil && value != nil {
+			existing.Values[mspKey].Value = value.Value
+		}
+		rest.orgs = append(rest.orgs, org)
+	}
+	return &rest
+}
+
 func (o *organization) update(existing *common.ConfigGroup) {
 	o.setEndpoints()
 	for key, value := range o.Values {
@@ -74,7 +95,7 @@ func removeOrganizations(orderers *common.ConfigGroup, mspIDs []string, after *t
 }
 
 func groupNameOf(orderers *common.ConfigGroup, mspID string) string {
-	for _, name := range slices.Sorted(maps.Keys(orderers.Groups)) {
+	for _, name := range slices.Sorted(maps.Keys(orderers.GetGroups())) {
 		if mspIDOf(orderers.Groups[name]) == mspID {
 			return name
 		}
@@ -88,18 +109,26 @@ func mspIDOf(org *common.ConfigGroup) string { return mspOf(org).GetName() }
 func mspOf(org *common.ConfigGroup) *mspproto.FabricMSPConfig {
 	var wrapper mspproto.MSPConfig
 	var config mspproto.FabricMSPConfig
-	if proto.Unmarshal(org.GetValues()[mspKey].GetValue(), &wrapper) != nil || proto.Unmarshal(wrapper.Config, &config) != nil {
-		return nil
+	var idemix mspproto.IdemixMSPConfig
+	switch {
+	case proto.Unmarshal(org.GetValues()[mspKey].GetValue(), &wrapper) != nil:
+	case wrapper.Type == idemixType && proto.Unmarshal(wrapper.Config, &idemix) == nil:
+		return &mspproto.FabricMSPConfig{Name: idemix.Name, RootCerts: [][]byte{idemix.Ipk}} // Its issuer is its CA.
+	case proto.Unmarshal(wrapper.Config, &config) == nil:
+		return &config
 	}
-	return &config
+	return nil
 }
 
-// OrdererMSPs returns the MSPs of a config's orderer organisations, by ID.
-func OrdererMSPs(config *common.Config) map[string]*mspproto.FabricMSPConfig {
+// MSPs returns the MSPs of a config's organisations, by ID.
+func MSPs(config *common.Config) map[string]*mspproto.FabricMSPConfig {
 	msps := map[string]*mspproto.FabricMSPConfig{}
-	for _, org := range config.GetChannelGroup().GetGroups()[ordererKey].GetGroups() {
-		definition := mspOf(org)
-		msps[definition.GetName()] = definition
+	for _, section := range config.GetChannelGroup().GetGroups() {
+		for _, org := range section.GetGroups() {
+			if definition := mspOf(org); definition != nil {
+				msps[definition.Name] = definition
+			}
+		}
 	}
 	return msps
 }

@@ -13,6 +13,9 @@ import (
 	"github.com/rcanopus/rcanopus/msp"
 )
 
+// idemixType marks an MSPConfig that holds an IdemixMSPConfig.
+const idemixType = 1
+
 // organization is one item of an Organizations list. Its group holds only what the item gives.
 type organization struct {
 	group
@@ -42,27 +45,34 @@ func readOrganization(item yamlfile.Value) *organization {
 	org.mspID = org.Get("ID").Required("the organisation's MSP ID").Text()
 	org.name = cmp.Or(org.Get("Name").Text(), org.mspID)
 	org.endpoints = readAddresses(org.Get("OrdererEndpoints"))
-	switch kind := org.Get("MSPType"); strings.ToLower(kind.Text()) {
-	case "", "bccsp":
-	case "idemix":
-		kind.Failf("organisation %.80q uses Idemix, which is not supported; give it an X.509 MSP, or leave it out", org.name)
-	default:
-		kind.Failf("MSPType %.80q is unknown; use bccsp, or leave it out", kind.Text())
+	kind := org.Get("MSPType")
+	idemix := strings.EqualFold(kind.Text(), "idemix")
+	if !idemix && kind.Text() != "" && !strings.EqualFold(kind.Text(), "bccsp") {
+		kind.Failf("MSPType %.80q is unknown; use bccsp or idemix, or leave it out", kind.Text())
 	}
 	if foreign := org.Get("SkipAsForeign"); foreign.Bool() {
 		foreign.Failf("organisation %.80q has SkipAsForeign, which needs a system channel; remove it and give the MSPDir", org.name)
 	}
 	if dir := org.Get("MSPDir"); dir.Present() && item.Err() == nil {
-		config, err := msp.LoadConfig(dir.Path(), org.mspID)
-		if err != nil {
+		if err := org.readMSP(dir.Path(), idemix); err != nil {
 			dir.Failf("the MSP of organisation %.80q: %w", org.name, err)
 		}
-		org.setValue(mspKey, &mspproto.MSPConfig{Config: org.marshal(config)})
 	}
 	if org.Get("Policies").Present() {
 		org.readPolicies()
 	}
 	return org
+}
+
+func (o *organization) readMSP(dir string, idemix bool) error {
+	if idemix {
+		config, err := msp.LoadIdemixConfig(dir, o.mspID)
+		o.setValue(mspKey, &mspproto.MSPConfig{Type: idemixType, Config: o.marshal(config)})
+		return err
+	}
+	config, err := msp.LoadConfig(dir, o.mspID)
+	o.setValue(mspKey, &mspproto.MSPConfig{Config: o.marshal(config)})
+	return err
 }
 
 // whole returns the group of an organisation that is new to the channel.

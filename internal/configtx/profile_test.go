@@ -102,7 +102,7 @@ func TestProfileFaultsNameLineAndCause(t *testing.T) {
 	s := newSite(t)
 	s.write(t, "cut.pem", string(s.Nodes[0].Certificate[:200]))
 	for _, test := range []struct{ old, replacement, wanted string }{
-		{"MSPType: bccsp", "MSPType: idemix", `organisation "Org1" uses Idemix`},
+		{"MSPType: bccsp", "MSPType: other", "use bccsp or idemix"},
 		{"SkipAsForeign: false", "SkipAsForeign: true", "needs a system channel"},
 		{"MSPDir: org1", "MSPDir: nowhere", "put the organisation's root CA there"},
 		{"Name: FirstOrderers", "Name: Société", "is not a legal name"},

@@ -81,14 +81,16 @@ func nodeChanges(old, node *topology.Node, sameKey bool) []string {
 
 func organisationChanges(current, next *channelconfig.Config) []string {
 	var lines []string
-	before, after := configtx.OrdererMSPs(current.Proto()), configtx.OrdererMSPs(next.Proto())
 	for _, org := range next.OrdererOrgs() {
 		if old := current.OrdererOrg(org.MSPID); old == nil {
 			lines = append(lines, fmt.Sprintf("add orderer organisation %s, with endpoints %s", plain(org.MSPID), list(org.Endpoints)))
 		} else if !slices.Equal(old.Endpoints, org.Endpoints) {
 			lines = append(lines, fmt.Sprintf("set the endpoints of %s to %s", plain(org.MSPID), list(org.Endpoints)))
 		}
-		lines = slices.Concat(lines, absentTrust("add", after[org.MSPID], before[org.MSPID]), absentTrust("remove", before[org.MSPID], after[org.MSPID]))
+	}
+	before, after := configtx.MSPs(current.Proto()), configtx.MSPs(next.Proto())
+	for _, id := range slices.Sorted(maps.Keys(after)) {
+		lines = slices.Concat(lines, absentTrust("add", after[id], before[id]), absentTrust("remove", before[id], after[id]))
 	}
 	return lines
 }
