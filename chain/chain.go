@@ -38,6 +38,8 @@ type Host struct {
 	// ClientCertificate returns the current TLS certificate for dialling other orderers.
 	ClientCertificate func() *tls.Certificate
 	DialTimeout       time.Duration
+	// Trust widens which TLS certificates of other orderers are accepted.
+	Trust TLSTrust
 	// Dir is the consenter's own folder.
 	Dir string
 }
@@ -56,7 +58,13 @@ type Consenter interface {
 	CheckConfig(current, next *channelconfig.Config) error
 	// IsMember tells whether config lists this node as a consenter.
 	IsMember(config *channelconfig.Config) bool
-	// HandleChain prepares a channel whose current config lists this node.
+	// Members lists the consenters of a config.
+	Members(config *channelconfig.Config) ([]Member, error)
+	// CheckQuorum refuses a change of members after which those that are ready could
+	// not commit. It asks about members of either config, from the calling goroutine.
+	CheckQuorum(current, next *channelconfig.Config, ready func(Member) bool) error
+	// HandleChain prepares a channel. While the ledger's config does not list this
+	// node, the chain answers ErrNotConsenter and leaves the ledger to a follower.
 	HandleChain(ledger Ledger) (Chain, error)
 	// RemoveChain deletes what the consenter stored for a halted channel.
 	RemoveChain(channelID string) error

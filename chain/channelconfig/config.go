@@ -4,8 +4,8 @@
 //
 // Apart from CheckCreatorExpiry, every verdict depends on the config and the
 // input alone, so all nodes reach the same one. What passes here also passes a
-// stock peer's checks of a block's form and of a config transaction. Channels
-// with an Idemix organisation, and system channels, are refused.
+// stock peer's checks of a block's form and of a config transaction. System
+// channels are refused. To check Idemix members, import package msp/idemix.
 //
 // Limits: groups nest at most MaxGroupDepth deep, policies msp.MaxPolicyDepth,
 // and the channel's AbsoluteMaxBytes bounds every envelope and update.
@@ -88,13 +88,21 @@ func New(channelID string, config *common.Config) (*Config, error) {
 // FromBlock returns the config in a config block, and an error for any other
 // block. It does not check who made the block.
 func FromBlock(block *common.Block) (*Config, error) {
+	channelID, config, err := openBlock(block)
+	if err != nil {
+		return nil, err
+	}
+	return New(channelID, config)
+}
+
+func openBlock(block *common.Block) (channelID string, config *common.Config, err error) {
 	number, data := block.GetHeader().GetNumber(), block.GetData().GetData()
 	if len(data) != 1 {
-		return nil, fmt.Errorf("block %d is not a config block: it has %d envelopes, not one", number, len(data))
+		return "", nil, fmt.Errorf("block %d is not a config block: it has %d envelopes, not one", number, len(data))
 	}
 	var envelope common.Envelope
 	if proto.Unmarshal(data[0], &envelope) != nil {
-		return nil, fmt.Errorf("block %d is not a config block: its data is not an envelope", number)
+		return "", nil, fmt.Errorf("block %d is not a config block: its data is not an envelope", number)
 	}
 	var content common.ConfigEnvelope
 	payload, err := parsePayload(envelope.Payload)
@@ -102,9 +110,9 @@ func FromBlock(block *common.Block) (*Config, error) {
 		err = payload.decode(common.HeaderType_CONFIG, &content)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("block %d is not a config block: %w", number, err)
+		return "", nil, fmt.Errorf("block %d is not a config block: %w", number, err)
 	}
-	return New(string(payload.channelID), content.Config)
+	return string(payload.channelID), content.Config, nil
 }
 
 // ChannelID returns the channel's name.

@@ -56,6 +56,12 @@ func (r *Registry) Update(ctx context.Context, channel *Channel, envelope *messa
 		if err := r.options.Consenter.CheckConfig(config, next); err != nil {
 			return err
 		}
+		if err := channel.Chain.WaitReady(); err != nil {
+			return Unavailable(err)
+		}
+		if err := r.checkQuorum(ctx, channel, config, next); err != nil {
+			return err
+		}
 		err = channel.configure(ctx, chain.Transaction{Envelope: raw, ConfigSequence: config.Sequence()})
 		if !errors.Is(err, chain.ErrStaleConfig) {
 			return Unavailable(err)
@@ -67,10 +73,21 @@ func (r *Registry) Update(ctx context.Context, channel *Channel, envelope *messa
 	return fmt.Errorf("%w: %d other config updates came first; send this one again", chain.ErrUnavailable, maxUpdateAttempts)
 }
 
-func (c *Channel) configure(ctx context.Context, tx chain.Transaction) error {
-	if err := c.Chain.WaitReady(); err != nil {
-		return err
+// checkQuorum dials the addresses in next, so the update must have met its policies.
+func (r *Registry) checkQuorum(ctx context.Context, channel *Channel, current, next *channelconfig.Config) error {
+	roll := r.options.Dialer.RollCall(ctx, channel.Ledger, current, next)
+	defer roll.Close()
+	err := r.options.Consenter.CheckQuorum(current, next, roll.Ready)
+	switch {
+	case ctx.Err() != nil:
+		return Unavailable(ctx.Err())
+	case err != nil && roll.Faults() != "":
+		return fmt.Errorf("%w (%s)", err, roll.Faults())
 	}
+	return err
+}
+
+func (c *Channel) configure(ctx context.Context, tx chain.Transaction) error {
 	receipt, err := c.Chain.Configure(ctx, tx)
 	if err != nil {
 		return err
@@ -89,7 +106,7 @@ func (c *Channel) awaitConfigAfter(ctx context.Context, sequence uint64) error {
 		case <-grown:
 		case <-c.Chain.Errored():
 			return c.Fault()
-		case <-c.halted:
+		case <-c.Halted():
 			return errors.New("the channel was halted")
 		case <-ctx.Done():
 			return ctx.Err()

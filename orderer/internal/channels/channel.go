@@ -6,8 +6,11 @@ import (
 	"fmt"
 	"regexp"
 	"sync"
+	"sync/atomic"
 
 	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/chain/channelconfig"
+	"github.com/rcanopus/rcanopus/orderer/internal/follower"
 )
 
 // Status is a channel's state, in the participation API's words.
@@ -15,9 +18,19 @@ type Status string
 
 // The states of a channel.
 const (
-	Active   Status = "active"
-	Inactive Status = "inactive"
-	Failed   Status = "failed"
+	Active     Status = "active"
+	Onboarding Status = "onboarding"
+	Failed     Status = "failed"
+)
+
+// Relation is a node's part in a channel, in the participation API's words.
+type Relation string
+
+// The parts of a node.
+const (
+	Consenter Relation = "consenter"
+	Follower  Relation = "follower"
+	Other     Relation = "other"
 )
 
 var channelName = regexp.MustCompile(`^[a-z][a-z0-9.-]{0,248}$`)
@@ -30,33 +43,89 @@ func CheckName(name string) error {
 	return nil
 }
 
-// Channel is one joined channel. Its fields never change.
+// Channel is one joined channel. Its fields never change: when onboarding ends, the registry gives out a new one.
 type Channel struct {
 	Name   string
 	Status Status
-	// Ledger is nil if it could not be opened; Chain then tells why.
+	// Ledger is nil while onboarding, or if it could not be opened; Chain then tells why.
 	Ledger *Ledger
-	// Chain refuses everything, with the reason, unless Status is Active.
+	// Chain is the consenter's own if Status is Active. Otherwise it refuses everything, with the reason.
 	Chain chain.Chain
 
-	halted            chan struct{}
-	haltOnce, release sync.Once
+	*life
+	// joinConfig is set while onboarding.
+	joinConfig *channelconfig.Config
+	listing    atomic.Pointer[listing]
+}
+
+// listing is whether one config lists the node.
+type listing struct {
+	config *channelconfig.Config
+	listed bool
+}
+
+// life is what lasts from a channel's join, or the orderer's start, to its halt.
+type life struct {
+	ctx      context.Context
+	cancel   context.CancelFunc
+	work     sync.WaitGroup
+	isMember func(*channelconfig.Config) bool
+	follower *follower.Follower
+	stored   atomic.Pointer[Ledger]
+	// running is nil until the consenter has the channel. It is for whoever has waited for work.
+	running  chain.Chain
+	haltOnce sync.Once
 }
 
 // Halted is closed when the channel is removed or the orderer stops.
-func (c *Channel) Halted() <-chan struct{} { return c.halted }
+func (l *life) Halted() <-chan struct{} { return l.ctx.Done() }
 
-// Relation returns the node's part in the channel, in the participation API's words.
-func (c *Channel) Relation() string {
-	if c.Status == Active {
-		return "consenter"
+// Stored is for the node's administrator. Unlike Ledger, it has the unproved blocks of a channel that is onboarding. It may be nil.
+func (l *life) Stored() *Ledger { return l.stored.Load() }
+
+// Relation goes by the ledger's config or, while onboarding, the join block's.
+func (c *Channel) Relation() Relation {
+	config := c.joinConfig
+	switch c.Status {
+	case Failed:
+		return Other
+	case Active:
+		config = c.Ledger.Config()
 	}
-	return "other"
+	known := c.listing.Load()
+	if known == nil || known.config != config {
+		known = &listing{config, c.isMember(config)}
+		c.listing.Store(known)
+	}
+	if known.listed {
+		return Consenter
+	}
+	return Follower
 }
 
-// HealthCheck says why the channel cannot order, or cannot serve one of its blocks.
+func (c *Channel) follows() bool { return c.Status == Active && c.Relation() == Follower }
+
+// Errored is closed while the ledger cannot keep up with the channel. Ask again after each block, which may change who fills it.
+func (c *Channel) Errored() <-chan struct{} {
+	if c.follows() {
+		return c.follower.Errored()
+	}
+	return c.Chain.Errored()
+}
+
+func (c *Channel) trouble() error {
+	if !c.follows() {
+		return c.Chain.WaitReady()
+	}
+	if lag := c.follower.Check(); lag != nil {
+		return fmt.Errorf("this node follows the channel, and is not up to date: %w", lag)
+	}
+	return nil
+}
+
+// HealthCheck says why the channel cannot order or follow, or cannot serve one of its blocks.
 func (c *Channel) HealthCheck(context.Context) error {
-	if err := c.Chain.WaitReady(); err != nil {
+	if err := c.trouble(); err != nil {
 		return err
 	}
 	if damage := c.Ledger.damage.Load(); damage != nil {
@@ -65,31 +134,36 @@ func (c *Channel) HealthCheck(context.Context) error {
 	return nil
 }
 
-// Fault says why the chain's Errored channel was closed, even if it has recovered since.
+// Fault says why an Errored channel was closed, even if the channel has recovered since.
 func (c *Channel) Fault() error {
-	if err := c.Chain.WaitReady(); err != nil {
+	if err := c.trouble(); err != nil {
 		return err
+	}
+	if c.follows() {
+		return chain.ErrNotConsenter
 	}
 	return errors.New("the consenter could not commit for a while")
 }
 
-func (c *Channel) halt() {
-	c.haltOnce.Do(func() {
-		close(c.halted)
-		c.Chain.Halt()
+func (l *life) halt() {
+	l.haltOnce.Do(func() {
+		l.cancel()
+		if l.work.Wait(); l.running != nil {
+			l.running.Halt()
+		}
 	})
 }
 
-func (c *Channel) close() (err error) {
-	c.halt()
-	if c.Ledger != nil {
-		c.release.Do(func() { err = c.Ledger.Close() })
+func (l *life) close() error {
+	l.halt()
+	if stored := l.Stored(); stored != nil {
+		return stored.Close()
 	}
-	return err
+	return nil
 }
 
 // stopped stands in for the chain of a channel that does not run.
-type stopped struct{ reason error }
+type stopped struct{ reason func() error }
 
 var alwaysErrored = func() chan struct{} {
 	c := make(chan struct{})
@@ -98,13 +172,13 @@ var alwaysErrored = func() chan struct{} {
 }()
 
 func (s stopped) Order(context.Context, chain.Transaction) (chain.Receipt, error) {
-	return nil, s.reason
+	return nil, s.reason()
 }
 
 func (s stopped) Configure(context.Context, chain.Transaction) (chain.Receipt, error) {
-	return nil, s.reason
+	return nil, s.reason()
 }
-func (s stopped) WaitReady() error       { return s.reason }
+func (s stopped) WaitReady() error       { return s.reason() }
 func (stopped) Errored() <-chan struct{} { return alwaysErrored }
 func (stopped) Start()                   {}
 func (stopped) Halt()                    {}

@@ -24,7 +24,8 @@ var (
 	errStopping = fmt.Errorf("%w: it is shutting down", chain.ErrUnavailable)
 )
 
-// Join stores and starts the channel of a marshalled genesis block.
+// Join stores and starts the channel of a marshalled config block. After a
+// later block than the first, the channel is onboarding until it has pulled the rest.
 func (r *Registry) Join(rawBlock []byte) (*Channel, error) {
 	block, config, err := readJoinBlock(rawBlock)
 	if err != nil {
@@ -43,17 +44,22 @@ func (r *Registry) Join(rawBlock []byte) (*Channel, error) {
 		return nil, err
 	}
 	var blocks *ledger.Ledger
-	if err = r.store.writeIntent(name, joinIntent, rawBlock); err == nil {
+	if err = r.store.writeIntent(name, joinIntent, rawBlock); err == nil && block.Header.Number == 0 {
 		blocks, err = ledger.Create(r.store.disk, r.store.ledgerDir(name), block, ledgerOptions(name))
 	}
 	if err != nil {
 		err = errors.Join(err, r.store.clearIntents(name), r.store.removeDurably(r.store.ledgerDir(name)))
 		return nil, fmt.Errorf("%w to store the channel: %w", ErrInternal, err)
 	}
+	if block.Header.Number > 0 {
+		return r.onboard(block.Header, config), nil
+	}
 	if err := r.store.clearIntents(name); err != nil {
 		logger.Warnf("Channel %s is joined, but the record of the join stays until the next start: %v", name, err)
 	}
-	channel := r.start(name, blocks)
+	l := r.newLife(name)
+	r.adopt(l, name, blocks)
+	channel := r.start(l, name)
 	if channel.Status != Active {
 		return nil, fmt.Errorf("%w to start the channel, which stays stored: %w; mend that and restart, or remove the channel", ErrInternal, channel.Chain.WaitReady())
 	}
@@ -63,7 +69,7 @@ func (r *Registry) Join(rawBlock []byte) (*Channel, error) {
 func readJoinBlock(raw []byte) (*common.Block, *channelconfig.Config, error) {
 	block := &common.Block{}
 	if proto.Unmarshal(raw, block) != nil {
-		return nil, nil, errors.New("the file is not a marshalled block; send the channel's genesis block as it was made")
+		return nil, nil, errors.New("the file is not a marshalled block; send the channel's genesis block or a later config block, as it was made")
 	}
 	if err := chain.CheckBlock(block); err != nil {
 		return nil, nil, err
@@ -85,11 +91,9 @@ func (r *Registry) checkJoin(block *common.Block, config *channelconfig.Config) 
 		return fmt.Errorf("%w to read its data folder: %w", ErrInternal, err)
 	case slices.Contains(stored, name):
 		return fmt.Errorf("%w: %q appeared after the start; restart to open it", ErrExists, r.store.ledgerDir(name))
-	case slices.Contains(stock, name):
+	case slices.Contains(stock, name) && block.Header.Number == 0:
 		return fmt.Errorf("%q holds a stock orderer's ledger of channel %q, and a join from block 0 would start a second history; "+
-			"if this is another channel of that name, set another FileLedger.Location", r.store.stockDir(), name)
-	case block.Header.Number != 0:
-		return fmt.Errorf("joining from a later block (number %d) is not supported; send the channel's genesis block", block.Header.Number)
+			"join with the latest config block or, if this is another channel of that name, set another FileLedger.Location", r.store.stockDir(), name)
 	case config.Proto().GetChannelGroup().GetGroups()["Application"] == nil:
 		return errors.New("the config has no Application group, so no peer could use the channel; add one")
 	}
@@ -97,8 +101,7 @@ func (r *Registry) checkJoin(block *common.Block, config *channelconfig.Config) 
 		return err
 	}
 	if !r.options.Consenter.IsMember(config) {
-		return errors.New("the channel's config does not list this node, and joining as a follower is not supported; " +
-			"check General.LocalMSPDir and LocalMSPID, or send the block to a node that it lists")
+		return nil // A later config may admit its organisation.
 	}
 	return r.checkIdentity(config)
 }
@@ -136,15 +139,16 @@ func (r *Registry) Remove(name string) error {
 		return ErrNotFound
 	}
 	if err := r.store.writeIntent(name, removeIntent, nil); err != nil {
-		return fmt.Errorf("%w to record the removal: %w", ErrInternal, errors.Join(err, r.store.clearIntents(name)))
+		return fmt.Errorf("%w to record the removal: %w", ErrInternal, errors.Join(err, r.store.dropIntent(name, removeIntent)))
 	}
+	channel.halt()
 	r.withdraw(name)
 	if err := channel.close(); err != nil {
 		logger.Warnf("Closing the ledger of channel %s: %v", name, err)
 	}
 	if err := r.erase(name); err != nil {
 		err = fmt.Errorf("%w to delete the channel's files: %w; mend that and remove it again", ErrInternal, err)
-		r.publishStopped(name, nil, Failed, err)
+		r.publishFailed(r.newLife(name), name, err)
 		return err
 	}
 	return nil
@@ -164,7 +168,7 @@ func (r *Registry) erase(name string) error {
 	return nil
 }
 
-// finish completes the join or removal that a crash interrupted.
+// finish completes the join or removal that a crash interrupted, or goes on onboarding.
 func (r *Registry) finish(name string) error {
 	_, removing, err := r.store.readIntent(name, removeIntent)
 	if err != nil {
@@ -174,20 +178,28 @@ func (r *Registry) finish(name string) error {
 		return r.erase(name)
 	}
 	rawBlock, joining, err := r.store.readIntent(name, joinIntent)
-	if joining {
-		err = r.ensureLedger(name, rawBlock)
-	}
 	if err != nil {
 		return err
+	}
+	if joining {
+		block, config, err := readJoinBlock(rawBlock)
+		switch {
+		case err != nil:
+			return err
+		case config.ChannelID() != name:
+			return fmt.Errorf("its join block is of channel %q", config.ChannelID())
+		case block.Header.Number > 0:
+			r.onboard(block.Header, config)
+			return nil
+		}
+		if err := r.ensureLedger(name, block); err != nil {
+			return err
+		}
 	}
 	return r.store.clearIntents(name)
 }
 
-func (r *Registry) ensureLedger(name string, rawBlock []byte) error {
-	block, _, err := readJoinBlock(rawBlock)
-	if err != nil {
-		return err
-	}
+func (r *Registry) ensureLedger(name string, block *common.Block) error {
 	blocks, err := ledger.Open(r.store.disk, r.store.ledgerDir(name), ledgerOptions(name))
 	if errors.Is(err, fs.ErrNotExist) {
 		blocks, err = ledger.Create(r.store.disk, r.store.ledgerDir(name), block, ledgerOptions(name))

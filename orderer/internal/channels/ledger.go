@@ -16,6 +16,9 @@ type Ledger struct {
 	*ledger.Ledger
 	height     metrics.Gauge
 	commitTime metrics.Histogram
+	// appended and counter count transactions since the ledger was opened.
+	appended atomic.Uint64
+	counter  metrics.Counter
 	// damage is the first that a read has met. It stays, since the remedy takes a restart.
 	damage atomic.Pointer[ledger.DamageError]
 }
@@ -28,8 +31,16 @@ func (l *Ledger) Append(blocks ...*common.Block) error {
 	}
 	l.commitTime.Observe(time.Since(began).Seconds())
 	l.height.Set(float64(l.Height()))
+	for _, block := range blocks {
+		count := len(block.GetData().GetData())
+		l.appended.Add(uint64(count))
+		l.counter.Add(float64(count))
+	}
 	return nil
 }
+
+// Transactions counts those appended since the ledger was opened.
+func (l *Ledger) Transactions() uint64 { return l.appended.Load() }
 
 // Block implements chain.Ledger.
 func (l *Ledger) Block(number uint64) (*common.Block, error) {

@@ -1,10 +1,11 @@
 // Package channels keeps the channels of one orderer: it joins, opens and
-// removes them, and pairs each ledger with the consenter's chain.
+// removes them, and pairs each ledger with the consenter's chain and a follower.
 //
 // A channel that cannot run is listed as failed, and disturbs no other.
 package channels
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -18,6 +19,7 @@ import (
 
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/internal/ledger"
+	"github.com/rcanopus/rcanopus/orderer/internal/follower"
 )
 
 var logger = flogging.MustGetLogger("orderer.channels")
@@ -27,6 +29,7 @@ type Options struct {
 	Store     *Store
 	Consenter chain.Consenter
 	Signer    chain.Signer
+	Dialer    follower.Dialer
 	Metrics   metrics.Provider
 	Health    *healthz.HealthHandler
 	// NoExpirationChecks lets clients in whose certificates have expired.
@@ -60,7 +63,7 @@ func Open(options Options) (*Registry, error) {
 	}
 	for _, name := range pending {
 		if err := r.finish(name); err != nil {
-			r.publishStopped(name, nil, Failed, fmt.Errorf("cannot finish an interrupted join or removal: %w; mend that and restart, or remove the channel", err))
+			r.publishFailed(r.newLife(name), name, fmt.Errorf("cannot finish an interrupted join or removal: %w; mend that and restart, or remove the channel", err))
 		}
 	}
 	stored, err := r.store.channelsIn(r.store.ledgerDir(""))
@@ -79,70 +82,97 @@ func Open(options Options) (*Registry, error) {
 }
 
 func (r *Registry) open(name string) {
-	dir := r.store.ledgerDir(name)
+	l, dir := r.newLife(name), r.store.ledgerDir(name)
 	blocks, err := ledger.Open(r.store.disk, dir, ledgerOptions(name))
 	if err == nil && blocks.Config().ChannelID() != name {
 		err = errors.Join(fmt.Errorf("it holds channel %q", blocks.Config().ChannelID()), blocks.Close())
 	}
 	if err != nil {
-		r.publishStopped(name, nil, Failed, fmt.Errorf("cannot open the ledger in %q: %w", dir, err))
+		r.publishFailed(l, name, fmt.Errorf("cannot open the ledger in %q: %w", dir, err))
 		return
 	}
-	r.start(name, blocks)
+	r.adopt(l, name, blocks)
+	r.start(l, name)
 }
 
 func ledgerOptions(name string) ledger.Options {
 	return ledger.Options{Logger: flogging.MustGetLogger("orderer.ledger").With("channel", name)}
 }
 
-func (r *Registry) start(name string, stored *ledger.Ledger) *Channel {
-	blocks := &Ledger{Ledger: stored, height: r.metrics.height.With("channel", name), commitTime: r.metrics.commitTime.With("channel", name)}
-	if !r.options.Consenter.IsMember(blocks.Config()) {
-		if err := r.options.Consenter.CheckConfig(nil, blocks.Config()); err != nil {
-			return r.publishStopped(name, blocks, Failed, fmt.Errorf("the consenter cannot run the channel's config: %w", err))
-		}
-		return r.publishStopped(name, blocks, Inactive, errors.New("the channel's config does not list this node; check General.LocalMSPDir and LocalMSPID, or remove the channel"))
-	}
-	if err := r.checkIdentity(blocks.Config()); err != nil {
-		logger.Errorf("Channel %s can take no config update through this node: %v", name, err)
-	}
-	r.metrics.report(name, Active, blocks.Height())
-	running, err := r.options.Consenter.HandleChain(blocks)
-	if err != nil {
-		return r.publishStopped(name, blocks, Failed, fmt.Errorf("the consenter cannot start: %w", err))
-	}
-	logger.Infof("Starting channel %s at height %d", name, blocks.Height())
-	running.Start()
-	return r.publish(&Channel{Name: name, Status: Active, Ledger: blocks, Chain: running})
+func (r *Registry) newLife(name string) *life {
+	l := &life{isMember: r.options.Consenter.IsMember, follower: follower.New(r.options.Dialer, name)}
+	l.ctx, l.cancel = context.WithCancel(context.Background())
+	return l
 }
 
-func (r *Registry) publishStopped(name string, blocks *Ledger, status Status, reason error) *Channel {
-	logger.Errorf("Channel %s does not run: %v", name, reason)
-	var height uint64
-	if blocks != nil {
-		height = blocks.Height()
+// adopt makes an open ledger the channel's.
+func (r *Registry) adopt(l *life, name string, stored *ledger.Ledger) *Ledger {
+	blocks := &Ledger{Ledger: stored, height: r.metrics.height.With("channel", name), commitTime: r.metrics.commitTime.With("channel", name)}
+	blocks.counter = r.metrics.transactions.With("channel", name)
+	blocks.counter.Add(0)
+	blocks.height.Set(float64(blocks.Height()))
+	l.stored.Store(blocks)
+	return blocks
+}
+
+// start runs the consenter's chain even on a node that is no member, which may become one, or have a leaver's duties.
+func (r *Registry) start(l *life, name string) *Channel {
+	blocks := l.Stored()
+	if err := r.checkIdentity(blocks.Config()); err != nil {
+		logger.Warnf("Channel %s: other orderers may refuse this node its blocks, and it can take no config update: %v", name, err)
 	}
-	r.metrics.report(name, status, height)
-	return r.publish(&Channel{Name: name, Status: status, Ledger: blocks, Chain: stopped{reason}})
+	running, err := r.options.Consenter.HandleChain(blocks)
+	if err != nil {
+		return r.publishFailed(l, name, fmt.Errorf("the consenter cannot start: %w", err))
+	}
+	logger.Infof("Starting channel %s at height %d", name, blocks.Height())
+	l.running = running
+	running.Start()
+	channel := r.publish(&Channel{Name: name, Status: Active, Ledger: blocks, Chain: running, life: l})
+	l.work.Go(func() { r.follow(channel) })
+	return channel
+}
+
+func (r *Registry) publishFailed(l *life, name string, reason error) *Channel {
+	logger.Errorf("Channel %s does not run: %v", name, reason)
+	return r.publish(&Channel{Name: name, Status: Failed, Ledger: l.Stored(), Chain: stopped{func() error { return reason }}, life: l})
 }
 
 func (r *Registry) publish(channel *Channel) *Channel {
-	channel.halted = make(chan struct{})
+	r.metrics.report(channel.Name, channel.Status, channel.Relation())
 	r.mutex.Lock()
+	_, known := r.channels[channel.Name]
 	r.channels[channel.Name] = channel
 	r.mutex.Unlock()
-	if err := r.options.Health.RegisterChecker(component(channel.Name), channel); err != nil {
+	if known {
+		return channel
+	}
+	if err := r.options.Health.RegisterChecker(component(channel.Name), checker{r, channel.Name}); err != nil {
 		logger.Errorf("Channel %s is missing from /healthz: %v", channel.Name, err)
 	}
 	return channel
 }
 
+// checker asks whichever Channel has a name now.
+type checker struct {
+	registry *Registry
+	name     string
+}
+
+func (c checker) HealthCheck(ctx context.Context) error {
+	if channel := c.registry.Get(c.name); channel != nil {
+		return channel.HealthCheck(ctx)
+	}
+	return nil
+}
+
+// withdraw takes a halted channel, since one that is onboarding could publish itself again.
 func (r *Registry) withdraw(name string) {
 	r.mutex.Lock()
 	delete(r.channels, name)
 	r.mutex.Unlock()
 	r.options.Health.DeregisterChecker(component(name))
-	r.metrics.report(name, Inactive, 0)
+	r.metrics.clear(name)
 }
 
 func component(name string) string { return "channel/" + name }

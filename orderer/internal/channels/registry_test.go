@@ -5,19 +5,20 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/hyperledger/fabric-lib-go/common/flogging"
 	"github.com/hyperledger/fabric-lib-go/common/metrics/disabled"
 	"github.com/hyperledger/fabric-lib-go/healthz"
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/rcanopus/rcanopus/internal/msptest"
 	"github.com/rcanopus/rcanopus/internal/netgen"
 	"github.com/rcanopus/rcanopus/internal/vfs"
 	"github.com/rcanopus/rcanopus/internal/vfs/memfs"
 	"github.com/rcanopus/rcanopus/msp"
+	"github.com/rcanopus/rcanopus/orderer/internal/follower/sourcetest"
 	"github.com/rcanopus/rcanopus/orderer/internal/solo"
 )
 
@@ -40,7 +41,10 @@ func open(tb testing.TB, disk vfs.FS, consenter *solo.Consenter) *Registry {
 	tb.Helper()
 	store, err := OpenStore(disk, "/data")
 	msptest.WantError(tb, err, "")
-	r, err := Open(Options{Store: store, Consenter: consenter, Signer: network(tb).Nodes[0].Signer, Metrics: &disabled.Provider{}, Health: healthz.NewHealthHandler()})
+	r, err := Open(Options{
+		Store: store, Consenter: consenter, Signer: network(tb).Nodes[0].Signer,
+		Dialer: sourcetest.Dialer(network(tb).Nodes[0]), Metrics: &disabled.Provider{}, Health: healthz.NewHealthHandler(),
+	})
 	msptest.WantError(tb, err, "")
 	tb.Cleanup(func() { r.Close() })
 	return r
@@ -54,13 +58,13 @@ func join(r *Registry, block *common.Block) error {
 // fuse cuts the power before one of the steps that make a change of names durable.
 type fuse struct {
 	*memfs.FS
-	stepsLeft int
-	after     *memfs.FS
+	stepsLeft atomic.Int32
+	after     atomic.Pointer[memfs.FS]
 }
 
 func (f *fuse) SyncDir(dir string) error {
-	if f.stepsLeft--; f.stepsLeft == 0 {
-		f.after = f.Crash(rand.New(rand.NewPCG(uint64(len(dir)), uint64(f.Usage("/")))))
+	if f.stepsLeft.Add(-1) == 0 {
+		f.after.Store(f.Crash(rand.New(rand.NewPCG(uint64(len(dir)), uint64(f.Usage("/"))))))
 	}
 	return f.FS.SyncDir(dir)
 }
@@ -70,15 +74,15 @@ func TestJoinAndRemovalSurviveACrashAtAnyStep(t *testing.T) {
 	for step := 1; ; step++ {
 		disk := &fuse{FS: memfs.New()}
 		r := open(t, disk, &solo.Consenter{})
-		disk.stepsLeft = step
+		disk.stepsLeft.Store(int32(step))
 		joined := join(r, block) == nil
-		mustStay := joined && disk.after != nil
+		mustStay := joined && disk.after.Load() != nil
 		removed := joined && !mustStay && r.Remove("demo") == nil
-		finished := disk.after == nil
+		finished := disk.after.Load() == nil
 		if finished {
-			disk.after = disk.Crash(nil)
+			disk.after.Store(disk.Crash(nil))
 		}
-		r = open(t, disk.after, &solo.Consenter{})
+		r = open(t, disk.after.Load(), &solo.Consenter{})
 		switch channel := r.Get("demo"); {
 		case channel == nil && !mustStay:
 			msptest.WantError(t, join(r, block), "")
@@ -107,8 +111,6 @@ func TestJoinOnAFullDiskLeavesNothing(t *testing.T) {
 
 func TestJoinRefusals(t *testing.T) {
 	block := genesis(t)
-	later := proto.CloneOf(block)
-	later.Header.Number = 3
 	withFolder := func(path string) *Registry {
 		disk := memfs.New()
 		r := open(t, disk, &solo.Consenter{})
@@ -122,8 +124,6 @@ func TestJoinRefusals(t *testing.T) {
 	misnamed.options.Signer, err = msp.NewSigner("SampleOrg", network(t).Nodes[0].Certificate, network(t).Nodes[0].Key)
 	msptest.WantError(t, err, "")
 	for want, err := range map[string]error{
-		"from a later block":       join(open(t, memfs.New(), &solo.Consenter{}), later),
-		"does not list this node":  join(open(t, memfs.New(), &solo.Consenter{Stranger: true}), block),
 		"a bad topology":           join(open(t, memfs.New(), &solo.Consenter{Refusal: errors.New("a bad topology")}), block),
 		"a second history":         join(withFolder("/data/chains/demo"), block),
 		"restart to open it":       join(withFolder("/data/rcanopus/ledgers/demo"), block),
@@ -141,7 +141,7 @@ func TestStoredChannelThatTheNodeCannotRun(t *testing.T) {
 		refusal error
 		status  Status
 		reason  string
-	}{{nil, Inactive, "General.LocalMSPDir"}, {errors.New("a bad topology"), Failed, "a bad topology"}} {
+	}{{nil, Active, "follows the channel"}, {errors.New("a bad topology"), Failed, "a bad topology"}} {
 		disk = disk.Crash(nil)
 		channel := open(t, disk, &solo.Consenter{Stranger: true, Refusal: test.refusal}).Get("demo")
 		if msptest.WantError(t, channel.HealthCheck(t.Context()), test.reason); channel.Status != test.status {

@@ -15,7 +15,7 @@ import (
 
 const formatVersion = "1"
 
-// The files that record an unfinished operation. A join's holds its block.
+// The files that record an unfinished operation. A join's holds its block, and stays until the ledger has that.
 const (
 	joinIntent   = "join"
 	removeIntent = "remove"
@@ -26,7 +26,7 @@ const (
 //
 //	lock, format
 //	ledgers/CHANNEL/
-//	pending/CHANNEL/{join,remove}
+//	pending/CHANNEL/{join,remove,discarded/}
 //	consensus/
 //	migrations/CHANNEL/ (see package datadir)
 type Store struct {
@@ -106,13 +106,34 @@ func (s *Store) readIntent(channel, intent string) (data []byte, found bool, err
 	return data, err == nil, err
 }
 
-// clearIntents drops a join's record first: left alone, it would undo a removal.
-func (s *Store) clearIntents(channel string) error {
-	dir := s.pendingDir(channel)
-	if err := s.removeDurably(filepath.Join(dir, joinIntent)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+func (s *Store) dropIntent(channel, intent string) error {
+	if err := s.removeDurably(filepath.Join(s.pendingDir(channel), intent)); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	return s.removeDurably(dir)
+	return nil
+}
+
+// clearIntents drops a join's record first: left alone, it would undo a removal.
+func (s *Store) clearIntents(channel string) error {
+	if err := s.dropIntent(channel, joinIntent); err != nil {
+		return err
+	}
+	return s.removeDurably(s.pendingDir(channel))
+}
+
+// discardLedger deletes the ledger of an unfinished join, if it has one. It moves it first, so that a crash leaves all of it or none.
+func (s *Store) discardLedger(channel string) error {
+	aside := filepath.Join(s.pendingDir(channel), "discarded")
+	if err := s.removeDurably(aside); err != nil {
+		return err
+	}
+	if err := s.disk.Rename(s.ledgerDir(channel), aside); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err := s.disk.SyncDir(s.ledgerDir("")); err != nil {
+		return err
+	}
+	return s.removeDurably(aside)
 }
 
 func (s *Store) removeDurably(path string) error {

@@ -13,6 +13,7 @@ import (
 	"github.com/hyperledger/fabric-lib-go/common/metrics"
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"github.com/hyperledger/fabric-protos-go-apiv2/orderer"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/rcanopus/rcanopus/orderer/internal/channels"
 	"github.com/rcanopus/rcanopus/orderer/internal/message"
@@ -27,17 +28,24 @@ type Options struct {
 	MaxReceiveBytes, MaxSendBytes int
 	// TimeWindow is how far a seek's timestamp may be from the clock.
 	TimeWindow time.Duration
+	// KeyHash names the node's enrolment key in a response header.
+	KeyHash string
 }
 
 // Handler serves all Deliver streams of a process.
 type Handler struct {
 	options Options
 	metrics deliverMetrics
+
+	streams, laggards *semaphore.Weighted
 }
 
 // New returns a Handler.
 func New(options Options) *Handler {
-	return &Handler{options: options, metrics: newMetrics(options.Metrics)}
+	return &Handler{
+		options: options, metrics: newMetrics(options.Metrics),
+		streams: semaphore.NewWeighted(maxStreams), laggards: semaphore.NewWeighted(maxLaggards),
+	}
 }
 
 // refusal ends a seek with a status. The reply has no room for the reason, which is logged.
@@ -49,17 +57,23 @@ type refusal struct {
 func (r refusal) Error() string { return r.reason.Error() }
 
 // Deliver serves one stream: seek after seek, until one does not succeed.
-func (h *Handler) Deliver(rpc orderer.AtomicBroadcast_DeliverServer) error {
+func (h *Handler) Deliver(rpc orderer.AtomicBroadcast_DeliverServer, client message.Client) error {
 	h.metrics.opened.Add(1)
 	defer h.metrics.closed.Add(1)
-	client := message.ClientOf(rpc.Context())
+	if !h.streams.TryAcquire(1) {
+		logger.Warnf("Refusing a deliver to %s: this orderer already serves %d streams; spread the peers over more orderers", client.Address, maxStreams)
+		return sendStatus(rpc, common.Status_SERVICE_UNAVAILABLE)
+	}
+	defer h.streams.Release(1)
+	place := &place{laggards: h.laggards}
+	defer place.leave()
 	for {
 		raw, err := message.Receive(rpc, h.options.MaxReceiveBytes)
 		if errors.Is(err, io.EOF) {
 			return nil
 		}
 		if err == nil {
-			err = h.serve(rpc, client, raw)
+			err = h.serve(&seek{Handler: h, rpc: rpc, place: place}, client, raw)
 		}
 		var refused refusal
 		if errors.As(err, &refused) {
@@ -83,8 +97,7 @@ func sendStatus(rpc orderer.AtomicBroadcast_DeliverServer, status common.Status)
 	return rpc.Send(&orderer.DeliverResponse{Type: &orderer.DeliverResponse_Status{Status: status}})
 }
 
-func (h *Handler) serve(rpc orderer.AtomicBroadcast_DeliverServer, client message.Client, raw []byte) error {
-	s := &seek{Handler: h, rpc: rpc}
+func (h *Handler) serve(s *seek, client message.Client, raw []byte) error {
 	var err error
 	if s.envelope, err = message.ParseEnvelope(raw); err == nil {
 		s.creator, err = s.envelope.Creator()

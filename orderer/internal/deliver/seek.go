@@ -7,12 +7,14 @@ import (
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"github.com/hyperledger/fabric-protos-go-apiv2/orderer"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/msp"
 	"github.com/rcanopus/rcanopus/orderer/internal/channels"
+	"github.com/rcanopus/rcanopus/orderer/internal/follower"
 	"github.com/rcanopus/rcanopus/orderer/internal/message"
 )
 
@@ -20,12 +22,11 @@ import (
 type seek struct {
 	*Handler
 	rpc      orderer.AtomicBroadcast_DeliverServer
+	place    *place
 	envelope message.Envelope
 	creator  []byte
 	channel  *channels.Channel
 	info     orderer.SeekInfo
-	// errored is nil for a client that wants blocks whatever the consenter's state.
-	errored <-chan struct{}
 	// authorisedBy is the last config whose Readers the client met.
 	authorisedBy *channelconfig.Config
 }
@@ -34,14 +35,14 @@ func (s *seek) run() error {
 	if proto.Unmarshal(s.envelope.Data, &s.info) != nil {
 		return s.refuse(common.Status_BAD_REQUEST, errors.New("the payload's data is not a marshalled SeekInfo"))
 	}
-	if s.info.ErrorResponse != orderer.SeekInfo_BEST_EFFORT || s.channel.Ledger == nil {
-		s.errored = s.channel.Chain.Errored()
-	}
 	if err := s.interrupted(); err != nil {
 		return err
 	}
 	if err := s.authorise(); err != nil {
 		return err
+	}
+	if s.channel.Status == channels.Active {
+		_ = s.rpc.SetHeader(metadata.Pairs(follower.KeyHeader, s.options.KeyHash)) // It fails after the stream's first answer.
 	}
 	number, stop, err := s.bounds()
 	if err != nil {
@@ -51,6 +52,11 @@ func (s *seek) run() error {
 	for ; ; number++ {
 		if err := s.await(number); err != nil {
 			return err
+		}
+		if s.info.ContentType != orderer.SeekInfo_HEADER_WITH_SIG {
+			if err := s.place.adjust(s.rpc.Context(), number, s.channel.Ledger.Height()); err != nil {
+				return s.refuse(common.Status_SERVICE_UNAVAILABLE, err)
+			}
 		}
 		// After the wait, so that a block which revokes the client is not sent.
 		if err := s.authorise(); err != nil {
@@ -129,11 +135,19 @@ func (s *seek) await(number uint64) error {
 		}
 		select {
 		case <-grown:
-		case <-s.errored:
+		case <-s.errored():
 		case <-s.channel.Halted():
 		case <-s.rpc.Context().Done():
 		}
 	}
+}
+
+// errored is nil for a client that wants blocks whatever the consenter's state.
+func (s *seek) errored() <-chan struct{} {
+	if s.info.ErrorResponse == orderer.SeekInfo_BEST_EFFORT && s.channel.Ledger != nil {
+		return nil
+	}
+	return s.channel.Errored()
 }
 
 func (s *seek) interrupted() error {
@@ -142,7 +156,7 @@ func (s *seek) interrupted() error {
 		return status.FromContextError(s.rpc.Context().Err()).Err()
 	case <-s.channel.Halted():
 		return s.refuse(common.Status_SERVICE_UNAVAILABLE, errors.New("it was removed, or the orderer is stopping"))
-	case <-s.errored:
+	case <-s.errored():
 		return s.refuse(common.Status_SERVICE_UNAVAILABLE, s.channel.Fault())
 	default:
 		return nil

@@ -17,7 +17,7 @@ import (
 // Client is the far end of a gRPC call.
 type Client struct {
 	Address string
-	// Certificate is nil unless mutual TLS has verified it.
+	// Certificate is nil unless mutual TLS has verified it, or the client is another orderer.
 	Certificate *x509.Certificate
 }
 
@@ -30,6 +30,17 @@ func ClientOf(ctx context.Context) Client {
 	client := Client{Address: remote.Addr.String()}
 	if info, ok := remote.AuthInfo.(credentials.TLSInfo); ok && len(info.State.VerifiedChains) > 0 {
 		client.Certificate = info.State.PeerCertificates[0]
+	}
+	return client
+}
+
+// ClusterClientOf is ClientOf on the cluster's listener. That takes any certificate, and a request must be bound to it.
+func ClusterClientOf(ctx context.Context) Client {
+	client := ClientOf(ctx)
+	if remote, ok := peer.FromContext(ctx); ok {
+		if info, ok := remote.AuthInfo.(credentials.TLSInfo); ok && len(info.State.PeerCertificates) > 0 {
+			client.Certificate = info.State.PeerCertificates[0]
+		}
 	}
 	return client
 }

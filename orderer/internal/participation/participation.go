@@ -119,9 +119,9 @@ type listing struct {
 
 type info struct {
 	link
-	ConsensusRelation string          `json:"consensusRelation"`
-	Status            channels.Status `json:"status"`
-	Height            uint64          `json:"height"`
+	ConsensusRelation channels.Relation `json:"consensusRelation"`
+	Status            channels.Status   `json:"status"`
+	Height            uint64            `json:"height"`
 }
 
 func writeJSON[T listing | info | map[string]string](w http.ResponseWriter, status int, body T) {
@@ -138,8 +138,8 @@ func linkTo(channel *channels.Channel) link {
 
 func writeInfo(w http.ResponseWriter, status int, channel *channels.Channel) {
 	body := info{link: linkTo(channel), ConsensusRelation: channel.Relation(), Status: channel.Status}
-	if channel.Ledger != nil {
-		body.Height = channel.Ledger.Height()
+	if stored := channel.Stored(); stored != nil {
+		body.Height = stored.Height()
 	}
 	if status == http.StatusCreated {
 		w.Header().Set("Location", body.URL)
@@ -241,16 +241,17 @@ func (a *api) fetch(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if channel.Ledger == nil {
+	stored := channel.Stored()
+	if stored == nil {
 		return channels.Unavailable(channel.Chain.WaitReady())
 	}
-	newest := channel.Ledger.Height() - 1
+	newest := stored.Height() - 1
 	switch {
 	case which == "newest":
 		number = newest
 	case which == "config":
 		var block *common.Block
-		if block, err = channel.Ledger.Block(newest); err == nil {
+		if block, err = stored.Block(newest); err == nil {
 			number, _, err = chain.ReadMetadata(block)
 		}
 	case number > newest:
@@ -258,7 +259,7 @@ func (a *api) fetch(w http.ResponseWriter, r *http.Request) error {
 	}
 	var raw []byte
 	if err == nil {
-		raw, err = channel.Ledger.RawBlock(number)
+		raw, err = stored.RawBlock(number)
 	}
 	if err != nil {
 		return fmt.Errorf("%w to read the block: %w", channels.ErrInternal, err)

@@ -16,6 +16,7 @@ import (
 	"github.com/rcanopus/rcanopus/internal/netgen"
 	"github.com/rcanopus/rcanopus/internal/vfs/memfs"
 	"github.com/rcanopus/rcanopus/orderer/internal/channels"
+	"github.com/rcanopus/rcanopus/orderer/internal/follower/sourcetest"
 	"github.com/rcanopus/rcanopus/orderer/internal/solo"
 )
 
@@ -37,7 +38,8 @@ func FuzzUpload(f *testing.F) {
 		store, err := channels.OpenStore(memfs.New(), "/data")
 		fabrictest.Must(t, err)
 		registry, err := channels.Open(channels.Options{
-			Store: store, Consenter: &solo.Consenter{}, Signer: network.Nodes[0].Signer, Metrics: &disabled.Provider{}, Health: healthz.NewHealthHandler(),
+			Store: store, Consenter: &solo.Consenter{}, Signer: network.Nodes[0].Signer, Dialer: sourcetest.Dialer(network.Nodes[0]),
+			Metrics: &disabled.Provider{}, Health: healthz.NewHealthHandler(),
 		})
 		fabrictest.Must(t, err)
 		defer registry.Close()

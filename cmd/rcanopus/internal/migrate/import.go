@@ -46,7 +46,7 @@ type importer struct {
 
 	height uint64
 	head   []byte
-	// config is good for verifying blocks only: see parseHistoricConfig.
+	// config is good for verifying blocks only: see channelconfig.FromHistoricBlock.
 	config      *channelconfig.Config
 	configBlock *common.Block
 
@@ -75,7 +75,7 @@ func (n Node) openImport() (*importer, error) {
 	// A ledger that is opened parses its last config block.
 	options := ledger.Options{ParseConfig: func(block *common.Block) (*channelconfig.Config, error) {
 		im.configBlock = block
-		return parseHistoricConfig(block)
+		return channelconfig.FromHistoricBlock(block)
 	}}
 	if im.stored, err = ledger.Open(n.Data.Disk, n.Data.Import(n.Channel), options); errors.Is(err, fs.ErrNotExist) {
 		return im, nil
@@ -176,7 +176,7 @@ func (im *importer) add(record stockledger.Record) error {
 		return record.Damage(err)
 	}
 	if chain.IsConfigBlock(block) {
-		config, err := parseHistoricConfig(block)
+		config, err := channelconfig.FromHistoricBlock(block)
 		if err != nil {
 			return fmt.Errorf("block %d, in %q at offset %d, holds a config that RCanopus cannot read, so the channel cannot be migrated: %w",
 				im.height, record.File, record.Offset, err)
@@ -217,7 +217,7 @@ func (im *importer) flush() (err error) {
 		return nil
 	}
 	if im.stored == nil {
-		options := ledger.Options{ParseConfig: parseHistoricConfig}
+		options := ledger.Options{ParseConfig: channelconfig.FromHistoricBlock}
 		if im.stored, err = ledger.Create(im.Data.Disk, im.Data.Import(im.Channel), batch[0], options); err != nil {
 			return err
 		}
