@@ -9,6 +9,14 @@ SEEDS    ?= 5000
 FIRST    ?= 1
 BENCH    ?= .
 RUNS     ?= 3
+# Of targets, curves and scale: see docs/performance.md.
+MEASURE  ?= targets
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
+IMAGE     ?= rcanopus-orderer
+NET       ?= compose-net
+# NET_FLAGS go to "rcanopus compose" when NET is first written.
+NET_FLAGS ?= --topology 3x4x1
+COMPOSE   ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 
 TOOLS := bin/tools
 LINT_VERSION := v2.15.0
@@ -20,7 +28,7 @@ CONCURRENT := ./consensus/internal/transport ./consensus/internal/superleaf ./co
 	./consensus/internal/simnet ./internal/ledger ./internal/devnet/... ./orderer/...
 RACE_SEEDS ?= 5
 
-.PHONY: build test demo lint race proto fuzz model soak mutants bench-faults clean help
+.PHONY: build test demo lint race proto fuzz model soak mutants bench bench-faults dist image up down clean help
 
 build: ## Build orderer and rcanopus into bin/
 	$(GO) build -tags '$(TAGS)' -ldflags '-X github.com/rcanopus/rcanopus/internal/version.Version=$(VERSION)' -o bin/ ./cmd/...
@@ -57,8 +65,25 @@ soak: ## Simulate SEEDS random fault plans, from seed FIRST
 mutants: ## Plant known bugs and check that the simulation catches each
 	scripts/mutants.sh
 
+bench: build ## Measure speed and cost, RUNS times, for experiments matching MEASURE; with FABRIC_BIN, beside stock Fabric
+	$(GO) run ./integration/perf -run '$(MEASURE)' -runs $(RUNS) $(BENCHFLAGS)
+
 bench-faults: ## Measure real processes under SIGKILL and full load: the worst of RUNS, for benchmarks matching BENCH
 	$(GO) test -timeout 0 ./integration -run '^$$' -bench '$(BENCH)' -benchtime $(RUNS)x
+
+dist: ## Build release archives for PLATFORMS, with checksums, into dist/
+	GO='$(GO)' scripts/dist.sh '$(VERSION)' $(PLATFORMS)
+
+image: ## Build the Docker image IMAGE; needs no registry
+	CGO_ENABLED=0 GOOS=linux $(GO) build -trimpath -ldflags '-s -w -X github.com/rcanopus/rcanopus/internal/version.Version=$(VERSION)' -o bin/image/ ./cmd/...
+	docker/build.sh bin/image '$(IMAGE)'
+
+up: image ## Run three regions in Docker from the folder NET, and wait until they order
+	test -f '$(NET)/compose.yaml' || $(GO) run ./cmd/rcanopus compose --dir '$(NET)' --image '$(IMAGE)' $(NET_FLAGS)
+	cd '$(NET)' && $(COMPOSE) up -d && $(COMPOSE) run --rm --no-deps -T join
+
+down: ## Remove that network's containers; its keys and ledgers stay
+	cd '$(NET)' && $(COMPOSE) down
 
 clean: ## Remove bin/
 	rm -rf bin

@@ -27,15 +27,21 @@ type network struct {
 // openNetwork makes a network and starts no process.
 func openNetwork(tb testing.TB, options devnet.Options) *network {
 	tb.Helper()
-	options.Orderer = program(tb, "orderer")
 	ports, err := devnet.ReservePortsFor(options.Topology)
 	must(tb, err)
 	tb.Cleanup(ports.Release)
+	options.Dir, options.BasePort = keptDir(tb), ports.Base
+	return openNetworkAt(tb, options)
+}
 
+// openNetworkAt leaves the folder and the ports to the caller.
+func openNetworkAt(tb testing.TB, options devnet.Options) *network {
+	tb.Helper()
+	options.Orderer = program(tb, "orderer")
 	n := &network{tb: tb}
 	n.ctx, n.fail = context.WithCancelCause(patientContext(tb))
-	options.Dir, options.BasePort = keptDir(tb), ports.Base
 	options.OnExit = func(node *devnet.Node, reason error) { n.fail(fmt.Errorf("node %s ended: %w", node.Name, reason)) }
+	var err error
 	n.Network, err = devnet.Open(options)
 	must(tb, err)
 	tb.Cleanup(func() {

@@ -48,7 +48,7 @@ func create(dir string, options Options) (*setup, error) {
 			return nil, fmt.Errorf("folder %q has %s but no %s, so it is not a network that can be resumed; move that away, or choose another --dir", dir, name, setupFile)
 		}
 	}
-	generated, err := s.generate()
+	generated, err := s.generate(options)
 	if err != nil {
 		return nil, err
 	}
@@ -61,7 +61,7 @@ func create(dir string, options Options) (*setup, error) {
 	return s, nil
 }
 
-func (s *setup) generate() (*netgen.Network, error) {
+func (s *setup) generate(options Options) (*netgen.Network, error) {
 	shape, err := netgen.ParseShape(s.Topology)
 	if err != nil {
 		return nil, err
@@ -71,30 +71,40 @@ func (s *setup) generate() (*netgen.Network, error) {
 	}
 	generated, err := netgen.Generate(netgen.Spec{
 		Channel: channel, Shape: shape, PeerProtocol: s.PeerProtocol,
+		Now: options.Issued, ValidYears: options.ValidYears, Tuning: options.Tuning,
 		Address: func(index int) string { return loopback(s.port(index)) },
 	})
 	if err != nil {
 		return nil, err
 	}
-	s.Network = Manifest{
-		Version: formatVersion, Channel: channel, Genesis: genesisFile, TLSCA: tlsCAFile,
-		Client: identityOf(generated.Client), Admin: identityOf(generated.Admin), Peer: identityOf(generated.Peer),
+	s.Network = Describe(generated, s.BasePort)
+	return generated, nil
+}
+
+// Describe makes the Manifest of a network whose nodes are reached on
+// 127.0.0.1, at PortsPerNode ports each from basePort on.
+func Describe(generated *netgen.Network, basePort int) Manifest {
+	manifest := Manifest{
+		Version: formatVersion, Channel: generated.Channel, Genesis: generated.Channel + ".block", TLSCA: tlsCAFile,
+		Client: IdentityOf(generated.Client), Admin: IdentityOf(generated.Admin), Peer: IdentityOf(generated.Peer),
 	}
 	for index, node := range generated.Topology.Nodes() {
-		s.Network.Orderers = append(s.Network.Orderers, Orderer{
+		port := basePort + PortsPerNode*index
+		manifest.Orderers = append(manifest.Orderers, Orderer{
 			Name: node.Name, Group: node.Superleaf.Group.Name, Superleaf: node.Superleaf.Name,
-			Address: node.Address, Admin: loopback(s.port(index) + 1), Operations: loopback(s.port(index) + 2),
+			Address: loopback(port), Admin: loopback(port + 1), Operations: loopback(port + 2),
 		})
 	}
 	for _, admin := range generated.OrdererAdmins {
-		s.Network.OrdererAdmins = append(s.Network.OrdererAdmins, identityOf(admin))
+		manifest.OrdererAdmins = append(manifest.OrdererAdmins, IdentityOf(admin))
 	}
-	return generated, nil
+	return manifest
 }
 
 func (s *setup) port(node int) int { return s.BasePort + PortsPerNode*node }
 
-func identityOf(member *netgen.Identity) Identity {
+// IdentityOf says where a member's keys are in a network's folder.
+func IdentityOf(member *netgen.Identity) Identity {
 	return Identity{
 		MSPID: member.Org.MSPID,
 		MSP:   path.Join(cryptoDir, filepath.ToSlash(member.MSPDir())),
@@ -102,18 +112,30 @@ func identityOf(member *netgen.Identity) Identity {
 	}
 }
 
-func (s *setup) write(dir string, generated *netgen.Network) error {
-	if err := generated.WriteCrypto(filepath.Join(dir, cryptoDir)); err != nil {
+// WriteMaterial writes the keys, the certificates and the genesis block that the Manifest names.
+func (f *Folder) WriteMaterial(generated *netgen.Network) error {
+	if err := generated.WriteCrypto(f.Path(cryptoDir)); err != nil {
 		return err
 	}
 	genesis, err := proto.Marshal(generated.Genesis)
 	if err != nil {
 		return err
 	}
-	files := map[string][]byte{genesisFile: genesis, tlsCAFile: generated.TLSCAs()}
+	if err := os.WriteFile(f.Path(f.Manifest.Genesis), genesis, 0o644); err != nil {
+		return err
+	}
+	return os.WriteFile(f.Path(f.Manifest.TLSCA), generated.TLSCAs(), 0o644)
+}
+
+func (s *setup) write(dir string, generated *netgen.Network) error {
+	folder := Folder{Dir: dir, Manifest: s.Network}
+	if err := folder.WriteMaterial(generated); err != nil {
+		return err
+	}
+	files := map[string][]byte{}
 	for index, orderer := range s.Network.Orderers {
 		var text strings.Builder
-		settings := nodeSettings{Orderer: orderer, Identity: identityOf(generated.Nodes[index]), Port: s.port(index), TLSCA: tlsCAFile}
+		settings := nodeSettings{Orderer: orderer, Identity: IdentityOf(generated.Nodes[index]), Port: s.port(index), TLSCA: tlsCAFile}
 		if err := ordererTemplate.Execute(&text, settings); err != nil {
 			return err
 		}

@@ -22,9 +22,11 @@ import (
 	"os/exec"
 	"path/filepath"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/vfs"
 )
 
@@ -55,21 +57,24 @@ type Options struct {
 	// Orderer is the path of the binary. If empty, it is looked for beside
 	// this program, then on PATH.
 	Orderer string
+	// Issued is when a new network's certificates begin; now if zero.
+	Issued time.Time
+	// ValidYears and Tuning are those of a new network; the defaults if zero.
+	ValidYears int
+	Tuning     topology.Tuning
 	// OnExit hears, on another goroutine, of a node that ended unasked.
 	OnExit func(node *Node, reason error)
 }
 
 // Network is an open network folder and its processes.
 type Network struct {
-	// Manifest's paths are relative to the folder: see Path.
-	Manifest Manifest
+	Folder
 	Topology string
 	// Nodes is in the order of Manifest.Orderers.
 	Nodes []*Node
 	// Resumed tells whether the folder already held the network.
 	Resumed bool
 
-	dir     string
 	orderer string
 	onExit  func(*Node, error)
 	lock    io.Closer
@@ -89,8 +94,8 @@ func Open(options Options) (*Network, error) {
 	if network.orderer, err = findOrderer(options.Orderer); err != nil {
 		return nil, err
 	}
-	if network.dir, err = filepath.Abs(options.Dir); err == nil {
-		err = os.MkdirAll(network.dir, 0o755)
+	if network.Dir, err = filepath.Abs(options.Dir); err == nil {
+		err = os.MkdirAll(network.Dir, 0o755)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot make folder %q (%w); choose another with --dir", options.Dir, err)
@@ -108,10 +113,10 @@ func (n *Network) load(options Options) error {
 	saved, err := readSetup(n.Path(setupFile))
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		saved, err = create(n.dir, options)
+		saved, err = create(n.Dir, options)
 	case err == nil:
 		n.Resumed = true
-		err = saved.checkResume(n.dir, options)
+		err = saved.checkResume(n.Dir, options)
 	}
 	if err != nil {
 		return err
@@ -122,14 +127,6 @@ func (n *Network) load(options Options) error {
 	}
 	return n.removeManifest()
 }
-
-// Path turns a path of the Manifest into an absolute one.
-func (n *Network) Path(relative string) string {
-	return filepath.Join(n.dir, filepath.FromSlash(relative))
-}
-
-// ManifestPath is where Start writes the Manifest.
-func (n *Network) ManifestPath() string { return n.Path(manifestFile) }
 
 // Start runs every node that is not running, joins those that lack the channel,
 // waits until all accept transactions, and writes network.json.
@@ -157,7 +154,7 @@ func (n *Network) Start(ctx context.Context) error {
 	for i, node := range n.Nodes {
 		n.Manifest.Orderers[i].ProcessID = node.PID()
 	}
-	return writeJSON(n.ManifestPath(), n.Manifest)
+	return n.WriteManifest()
 }
 
 // Stop asks all nodes to exit and waits for them. The error names those that

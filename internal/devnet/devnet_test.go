@@ -216,7 +216,7 @@ func FuzzDecodeSetup(f *testing.F) {
 			return
 		}
 		for _, orderer := range saved.Network.Orderers {
-			node := &Node{Orderer: orderer, network: &Network{dir: "/net"}}
+			node := &Node{Orderer: orderer, network: &Network{Folder: Folder{Dir: "/net"}}}
 			if !strings.HasPrefix(node.Dir(), "/net/nodes") || !netip.MustParseAddrPort(node.Admin).Addr().IsLoopback() {
 				t.Fatalf("node %+v was accepted", orderer)
 			}

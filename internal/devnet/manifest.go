@@ -7,11 +7,14 @@ import (
 	"fmt"
 	"os"
 	"path"
+	"path/filepath"
+	"time"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/rcanopus/rcanopus/internal/devnet/traffic"
+	"github.com/rcanopus/rcanopus/internal/textfile"
 	"github.com/rcanopus/rcanopus/internal/vfs"
 	"github.com/rcanopus/rcanopus/msp"
 )
@@ -53,37 +56,75 @@ type Identity struct {
 	TLS   string `json:"tls"`
 }
 
+// Folder holds a network's Manifest and the files that it names, whoever runs the nodes.
+type Folder struct {
+	Dir string
+	// Manifest's paths are relative to Dir: see Path.
+	Manifest Manifest
+	// TLSTimeShift makes TLSConfig check certificates as of that long ago.
+	TLSTimeShift time.Duration
+}
+
+// ReadFolder reads the network.json in dir.
+func ReadFolder(dir string) (*Folder, error) {
+	folder := &Folder{Dir: dir}
+	text, err := textfile.Read(folder.ManifestPath(), maxSetupBytes)
+	if err != nil {
+		return nil, err
+	}
+	err = json.Unmarshal(text, &folder.Manifest)
+	if m := folder.Manifest; err != nil || m.Version != formatVersion || len(m.Orderers) == 0 || len(m.OrdererAdmins) == 0 {
+		return nil, fmt.Errorf("%q does not describe a network in version %d; %s", folder.ManifestPath(), formatVersion, damagedRemedy)
+	}
+	return folder, nil
+}
+
+// Path is where a file of the Manifest is.
+func (f *Folder) Path(relative string) string {
+	return filepath.Join(f.Dir, filepath.FromSlash(relative))
+}
+
+// ManifestPath is the path of network.json.
+func (f *Folder) ManifestPath() string { return f.Path(manifestFile) }
+
+// WriteManifest writes network.json.
+func (f *Folder) WriteManifest() error { return writeJSON(f.ManifestPath(), f.Manifest) }
+
 // Signer loads the signing identity of one of the Manifest's members.
-func (n *Network) Signer(identity Identity) (*msp.Signer, error) {
-	return msp.LoadSigner(n.Path(identity.MSP), identity.MSPID)
+func (f *Folder) Signer(identity Identity) (*msp.Signer, error) {
+	return msp.LoadSigner(f.Path(identity.MSP), identity.MSPID)
 }
 
 // TLSConfig trusts the network's TLS CAs and presents a user's certificate.
-func (n *Network) TLSConfig(user Identity) (*tls.Config, error) {
-	authorities, err := os.ReadFile(n.Path(n.Manifest.TLSCA))
+func (f *Folder) TLSConfig(user Identity) (*tls.Config, error) {
+	authorities, err := os.ReadFile(f.Path(f.Manifest.TLSCA))
 	if err != nil {
 		return nil, fmt.Errorf("reading the TLS CAs: %w; %s", err, damagedRemedy)
 	}
 	roots := x509.NewCertPool()
 	if !roots.AppendCertsFromPEM(authorities) {
-		return nil, fmt.Errorf("%q holds no certificate; %s", n.Path(n.Manifest.TLSCA), damagedRemedy)
+		return nil, fmt.Errorf("%q holds no certificate; %s", f.Path(f.Manifest.TLSCA), damagedRemedy)
 	}
-	pair, err := tls.LoadX509KeyPair(n.Path(path.Join(user.TLS, "client.crt")), n.Path(path.Join(user.TLS, "client.key")))
+	pair, err := tls.LoadX509KeyPair(f.Path(path.Join(user.TLS, "client.crt")), f.Path(path.Join(user.TLS, "client.key")))
 	if err != nil {
-		return nil, fmt.Errorf("reading the TLS pair in %q: %w; %s", n.Path(user.TLS), err, damagedRemedy)
+		return nil, fmt.Errorf("reading the TLS pair in %q: %w; %s", f.Path(user.TLS), err, damagedRemedy)
 	}
-	return &tls.Config{RootCAs: roots, Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}, nil
+	shift := f.TLSTimeShift
+	return &tls.Config{
+		RootCAs: roots, Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12,
+		Time: func() time.Time { return time.Now().Add(-shift) },
+	}, nil
 }
 
 // Genesis reads the channel's first block.
-func (n *Network) Genesis() (*common.Block, error) {
+func (f *Folder) Genesis() (*common.Block, error) {
 	var block common.Block
-	raw, err := os.ReadFile(n.Path(n.Manifest.Genesis))
+	raw, err := os.ReadFile(f.Path(f.Manifest.Genesis))
 	if err == nil {
 		err = proto.Unmarshal(raw, &block)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("reading the genesis block %q: %w; %s", n.Path(n.Manifest.Genesis), err, damagedRemedy)
+		return nil, fmt.Errorf("reading the genesis block %q: %w; %s", f.Path(f.Manifest.Genesis), err, damagedRemedy)
 	}
 	return &block, nil
 }
@@ -91,19 +132,28 @@ func (n *Network) Genesis() (*common.Block, error) {
 // Connect returns a client with a connection to each of Nodes, acting as the
 // Manifest's Client. The caller closes it.
 func (n *Network) Connect() (*traffic.Client, error) {
-	signer, err := n.Signer(n.Manifest.Client)
+	var orderers []Orderer
+	for _, node := range n.Nodes {
+		orderers = append(orderers, node.Orderer)
+	}
+	return n.Dial(orderers)
+}
+
+// Dial is Connect for any orderers.
+func (f *Folder) Dial(orderers []Orderer) (*traffic.Client, error) {
+	signer, err := f.Signer(f.Manifest.Client)
 	if err != nil {
 		return nil, err
 	}
-	tlsConfig, err := n.TLSConfig(n.Manifest.Client)
+	tlsConfig, err := f.TLSConfig(f.Manifest.Client)
 	if err != nil {
 		return nil, err
 	}
 	var endpoints []traffic.Endpoint
-	for _, node := range n.Nodes {
-		endpoints = append(endpoints, traffic.Endpoint{Name: node.Name, Address: node.Address})
+	for _, orderer := range orderers {
+		endpoints = append(endpoints, traffic.Endpoint{Name: orderer.Name, Address: orderer.Address})
 	}
-	return traffic.Dial(n.Manifest.Channel, signer, tlsConfig, endpoints)
+	return traffic.Dial(f.Manifest.Channel, signer, tlsConfig, endpoints)
 }
 
 // writeJSON replaces a file in one step, so that a reader never sees a part of it.

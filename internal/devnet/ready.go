@@ -3,6 +3,7 @@ package devnet
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -18,50 +19,57 @@ const (
 	channelsPath   = "/participation/v1/channels"
 )
 
-// WaitHealthy returns once the node's /healthz says that it can order on every
-// channel that it has. It fails at once if the node ends.
-func (n *Node) WaitHealthy(ctx context.Context) error {
-	client := &http.Client{Transport: &http.Transport{}}
-	defer client.CloseIdleConnections()
-	return n.poll(ctx, func() error {
-		reply, err := ask(ctx, client, http.MethodGet, "http://"+n.Operations+"/healthz", "", nil)
-		if err == nil && reply.status != http.StatusOK {
-			err = fmt.Errorf("/healthz answers %v", reply)
-		}
-		return err
-	})
+// ErrRefused marks a failure to join that trying again would not mend.
+var ErrRefused = errors.New("refused to join the channel")
+
+// CheckHealth asks once whether the orderer can order on every channel that it has.
+func (o Orderer) CheckHealth(ctx context.Context) error {
+	client := &http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
+	reply, err := ask(ctx, client, http.MethodGet, "http://"+o.Operations+"/healthz", "", nil)
+	if err == nil && reply.status != http.StatusOK {
+		err = fmt.Errorf("/healthz answers %v", reply)
+	}
+	return err
 }
 
-// Join gives a running node a file's config block, as osnadmin does, unless it has the channel.
-func (n *Node) Join(ctx context.Context, blockPath string) error {
-	manifest := n.network.Manifest
-	tlsConfig, err := n.network.TLSConfig(manifest.OrdererAdmins[0])
-	if err != nil {
-		return err
-	}
-	client := &http.Client{Transport: &http.Transport{TLSClientConfig: tlsConfig}}
+// TryJoin gives the orderer a file's config block, as osnadmin does, unless it has the channel.
+func (o Orderer) TryJoin(ctx context.Context, admin *tls.Config, channel, blockPath string) error {
+	client := &http.Client{Transport: &http.Transport{TLSClientConfig: admin}}
 	defer client.CloseIdleConnections()
-	channels := "https://" + n.Admin + channelsPath
-
-	var reply answer
-	err = n.poll(ctx, func() (err error) {
-		reply, err = ask(ctx, client, http.MethodGet, channels+"/"+manifest.Channel, "", nil)
-		return err
-	})
+	channels := "https://" + o.Admin + channelsPath
+	reply, err := ask(ctx, client, http.MethodGet, channels+"/"+channel, "", nil)
 	if err != nil || reply.status == http.StatusOK {
 		return err
 	}
 	contentType, form, err := joinForm(blockPath)
 	if err != nil {
-		return fmt.Errorf("reading the block to join with: %w; %s", err, damagedRemedy)
+		return fmt.Errorf("node %s %w without its block: %w; %s", o.Name, ErrRefused, err, damagedRemedy)
 	}
 	if reply, err = ask(ctx, client, http.MethodPost, channels, contentType, form); err != nil {
-		return fmt.Errorf("node %s did not answer the request to join: %w; see %q", n.Name, err, n.LogPath())
+		return err
 	}
-	if reply.status != http.StatusCreated {
-		return fmt.Errorf("node %s refused to join the channel: %v; check that %q is the RCanopus orderer and not Fabric's", n.Name, reply, n.network.orderer)
+	switch reply.status {
+	case http.StatusCreated:
+		return nil
+	case http.StatusMethodNotAllowed, http.StatusConflict:
+		return fmt.Errorf("another request has overtaken this one: %v", reply)
 	}
-	return nil
+	return fmt.Errorf("node %s %w: %v; check that it runs the RCanopus orderer and not Fabric's", o.Name, ErrRefused, reply)
+}
+
+// WaitHealthy returns once CheckHealth passes. It fails at once if the node ends.
+func (n *Node) WaitHealthy(ctx context.Context) error {
+	return n.poll(ctx, func() error { return n.CheckHealth(ctx) })
+}
+
+// Join repeats TryJoin until a running node has the channel.
+func (n *Node) Join(ctx context.Context, blockPath string) error {
+	manifest := n.network.Manifest
+	admin, err := n.network.TLSConfig(manifest.OrdererAdmins[0])
+	if err != nil {
+		return err
+	}
+	return n.poll(ctx, func() error { return n.TryJoin(ctx, admin, manifest.Channel, blockPath) })
 }
 
 func joinForm(genesisPath string) (contentType string, body []byte, err error) {
@@ -80,7 +88,7 @@ func joinForm(genesisPath string) (contentType string, body []byte, err error) {
 	return form.FormDataContentType(), buffer.Bytes(), err
 }
 
-// poll repeats try until it succeeds, the node ends or ctx does.
+// poll repeats try until it succeeds or is refused, the node ends or ctx does.
 func (n *Node) poll(ctx context.Context, try func() error) error {
 	process := n.process.Load()
 	if process == nil {
@@ -89,8 +97,8 @@ func (n *Node) poll(ctx context.Context, try func() error) error {
 	var last error
 	for {
 		err := try()
-		if err == nil {
-			return nil
+		if err == nil || errors.Is(err, ErrRefused) {
+			return err
 		}
 		if last == nil || ctx.Err() == nil {
 			last = err

@@ -28,7 +28,7 @@ type CA struct {
 	Key         *ecdsa.PrivateKey
 }
 
-func newCA(name, organisation string, now time.Time) (*CA, error) {
+func newCA(name, organisation string, now time.Time, years int) (*CA, error) {
 	key, err := newKey()
 	if err != nil {
 		return nil, err
@@ -36,7 +36,7 @@ func newCA(name, organisation string, now time.Time) (*CA, error) {
 	template := &x509.Certificate{
 		Subject:               pkix.Name{CommonName: name, Organization: []string{organisation}},
 		NotBefore:             now.Add(-clockSlack),
-		NotAfter:              now.AddDate(validYears, 0, 0),
+		NotAfter:              now.AddDate(years, 0, 0),
 		KeyUsage:              x509.KeyUsageDigitalSignature | x509.KeyUsageCertSign | x509.KeyUsageCRLSign,
 		BasicConstraintsValid: true,
 		IsCA:                  true,

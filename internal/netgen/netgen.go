@@ -37,6 +37,8 @@ type Spec struct {
 	Address func(index int) string
 	// Now is when the certificates are issued; time.Now() if zero.
 	Now time.Time
+	// ValidYears is how long they last; ten if zero.
+	ValidYears int
 	// ApplicationOrgs join Org1MSP in the channel. Any of their members may
 	// read and write.
 	ApplicationOrgs []*mspproto.FabricMSPConfig
@@ -88,6 +90,22 @@ func ParseShape(text string) ([][]int, error) {
 	return shape, nil
 }
 
+// NodeNames lists the names that Generate gives the nodes of a shape, in the order of Topology.Nodes.
+func NodeNames(shape [][]int) (names []string) {
+	for g, sizes := range shape {
+		for s, size := range sizes {
+			for n := range size {
+				names = append(names, nodeName(g+1, s+1, n+1))
+			}
+		}
+	}
+	return names
+}
+
+func nodeName(group, superleaf, node int) string {
+	return fmt.Sprintf("bg%d-sl%d-n%d", group, superleaf, node)
+}
+
 // Generate makes a network with fresh keys. Groups are named bg1…, superleaves
 // sl1… within each group, and nodes as in bg1-sl1-n1. IDs count from 1 across
 // the channel.
@@ -108,7 +126,7 @@ func Generate(spec Spec) (*Network, error) {
 	if network.Topology, err = topology.New(groups, spec.Tuning); err != nil {
 		return nil, err
 	}
-	if err := network.addApplicationOrg(spec.Now); err != nil {
+	if err := network.addApplicationOrg(spec); err != nil {
 		return nil, err
 	}
 	if network.Config, err = network.channelConfig(spec); err != nil {
@@ -125,6 +143,7 @@ func (s Spec) withDefaults() Spec {
 	s.ChannelCapability = cmp.Or(s.ChannelCapability, "V3_0")
 	s.Tuning = cmp.Or(s.Tuning, topology.DefaultTuning())
 	s.BatchSize = cmp.Or(s.BatchSize, defaultBatchSize)
+	s.ValidYears = cmp.Or(s.ValidYears, validYears)
 	if s.Now.IsZero() {
 		s.Now = time.Now()
 	}
@@ -136,7 +155,7 @@ func (s Spec) withDefaults() Spec {
 
 func (n *Network) addSuperleaf(spec Spec, group *topology.Group, size int) error {
 	number := len(n.OrdererOrgs) + 1
-	org, err := NewOrg(fmt.Sprintf("Orderer%dMSP", number), fmt.Sprintf("orderer%d", number), spec.Now)
+	org, err := newOrg(fmt.Sprintf("Orderer%dMSP", number), fmt.Sprintf("orderer%d", number), spec.Now, spec.ValidYears)
 	if err != nil {
 		return err
 	}
@@ -149,7 +168,7 @@ func (n *Network) addSuperleaf(spec Spec, group *topology.Group, size int) error
 	superleaf := &topology.Superleaf{ID: topology.SuperleafID(number), Name: fmt.Sprintf("sl%d", len(group.Superleaves)+1), MSPID: org.MSPID}
 	for i := range size {
 		address := spec.Address(len(n.Nodes))
-		identity, err := org.Enrol(fmt.Sprintf("%s-%s-n%d", group.Name, superleaf.Name, i+1), RoleOrderer, hostOf(address))
+		identity, err := org.Enrol(nodeName(int(group.ID), len(group.Superleaves)+1, i+1), RoleOrderer, hostOf(address))
 		if err != nil {
 			return err
 		}
@@ -162,8 +181,8 @@ func (n *Network) addSuperleaf(spec Spec, group *topology.Group, size int) error
 	return nil
 }
 
-func (n *Network) addApplicationOrg(now time.Time) (err error) {
-	if n.ApplicationOrg, err = NewOrg("Org1MSP", "org1", now); err != nil {
+func (n *Network) addApplicationOrg(spec Spec) (err error) {
+	if n.ApplicationOrg, err = newOrg("Org1MSP", "org1", spec.Now, spec.ValidYears); err != nil {
 		return err
 	}
 	if n.Admin, err = n.ApplicationOrg.Enrol("Admin", RoleAdmin); err != nil {

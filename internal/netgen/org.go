@@ -51,11 +51,15 @@ type Identity struct {
 
 // NewOrg makes an organisation whose certificates are valid for ten years from now.
 func NewOrg(mspID, domain string, now time.Time) (*Org, error) {
-	ca, err := newCA("ca."+domain, domain, now)
+	return newOrg(mspID, domain, now, validYears)
+}
+
+func newOrg(mspID, domain string, now time.Time, years int) (*Org, error) {
+	ca, err := newCA("ca."+domain, domain, now, years)
 	if err != nil {
 		return nil, err
 	}
-	tlsCA, err := newCA("tlsca."+domain, domain, now)
+	tlsCA, err := newCA("tlsca."+domain, domain, now, years)
 	if err != nil {
 		return nil, err
 	}
