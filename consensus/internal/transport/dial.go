@@ -13,7 +13,6 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
-	"google.golang.org/protobuf/types/known/wrapperspb"
 )
 
 var errSilent = errors.New("the other end did not answer in time")
@@ -24,8 +23,6 @@ func isConnectionFault(err error) bool {
 	code := status.Code(err)
 	return code == codes.Unavailable || code == codes.Unauthenticated || errors.Is(err, errSilent)
 }
-
-var frameBuffers = sync.Pool{New: func() any { return new([frameBytes]byte) }}
 
 // stream returns why the stream could not be opened, or why it ended.
 func (s *sender) stream() error {
@@ -46,7 +43,7 @@ func (s *sender) stream() error {
 	listening.Go(func() {
 		for ctx.Err() == nil {
 			watchdog.Reset(g.deadAfter)
-			if err := stream.RecvMsg(&wrapperspb.BytesValue{}); err != nil {
+			if err := stream.RecvMsg(&frame{}); err != nil {
 				cancel(err)
 			}
 		}
@@ -61,18 +58,11 @@ func (s *sender) feed(ctx context.Context, stream grpc.ClientStream) {
 	defer ping.Stop()
 	f := framer{next: s.dequeue}
 	for {
-		buffer := frameBuffers.Get().(*[frameBytes]byte)
-		frame := f.fill(buffer[:0])
-		var err error
-		if len(frame) > 0 {
-			err = stream.SendMsg(wrapperspb.Bytes(frame)) // It marshals a copy before it returns.
-		}
-		frameBuffers.Put(buffer)
-		if err != nil {
-			return
-		}
-		if len(frame) > 0 {
-			s.meters.sent.Add(float64(len(frame)))
+		if pieces, size := f.fill(); size > 0 {
+			if stream.SendMsg(&frame{pieces}) != nil {
+				return
+			}
+			s.meters.sent.Add(float64(size))
 			continue
 		}
 		select {
@@ -80,7 +70,7 @@ func (s *sender) feed(ctx context.Context, stream grpc.ClientStream) {
 			return
 		case <-s.queued:
 		case <-ping.C:
-			if stream.SendMsg(&wrapperspb.BytesValue{}) != nil {
+			if stream.SendMsg(&frame{}) != nil {
 				return
 			}
 		}
@@ -100,7 +90,7 @@ func (s *sender) open(ctx context.Context) (grpc.ClientStream, error) {
 		return nil, err
 	}
 	if header == nil { // The listener refused, and its status says why.
-		return nil, fmt.Errorf("the stream was not accepted: %w", stream.RecvMsg(&wrapperspb.BytesValue{}))
+		return nil, fmt.Errorf("the stream was not accepted: %w", stream.RecvMsg(&frame{}))
 	}
 	tls, err := streamSession(stream.Context())
 	if err != nil {

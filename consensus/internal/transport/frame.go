@@ -4,7 +4,9 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"slices"
+	"io"
+
+	"google.golang.org/grpc/mem"
 )
 
 // The frames of a stream, joined, are its messages, each after its length in 4
@@ -32,27 +34,27 @@ type framer struct {
 	later [][]byte
 }
 
-// fill appends as much as is waiting and fits to an empty frame.
-func (f *framer) fill(frame []byte) []byte {
-	for len(frame) < frameBytes {
+// fill returns as much as is waiting and fits in a frame. It shares the messages' bytes.
+func (f *framer) fill() (pieces mem.BufferSlice, size int) {
+	for size < frameBytes {
 		switch {
 		case len(f.part) > 0:
-			n := min(len(f.part), frameBytes-len(frame))
-			frame, f.part = append(frame, f.part[:n]...), f.part[n:]
+			n := min(len(f.part), frameBytes-size)
+			pieces, size, f.part = append(pieces, mem.SliceBuffer(f.part[:n])), size+n, f.part[n:]
 		case len(f.later) > 0:
 			f.part, f.later = f.later[0], f.later[1:]
-		case len(frame)+lengthBytes > frameBytes:
-			return frame
+		case size+lengthBytes > frameBytes:
+			return pieces, size
 		default:
 			message, ok := f.next()
 			f.part, f.later = nil, message.parts
 			if !ok {
-				return frame
+				return pieces, size
 			}
-			frame = binary.BigEndian.AppendUint32(frame, uint32(message.size))
+			f.part = binary.BigEndian.AppendUint32(nil, uint32(message.size))
 		}
 	}
-	return frame
+	return pieces, size
 }
 
 // assembler joins frames into messages.
@@ -61,34 +63,33 @@ type assembler struct {
 	missing int
 }
 
-// add takes over a frame, and delivers the messages that end in it.
-func (a *assembler) add(frame []byte, deliver func([]byte)) error {
-	if len(frame) > frameBytes {
-		return fmt.Errorf("a frame has %d bytes, and may have %d", len(frame), frameBytes)
+// add copies a frame's bytes into their messages, and delivers those that end in it.
+func (a *assembler) add(pieces mem.BufferSlice, deliver func([]byte)) error {
+	rest := pieces.Reader()
+	defer rest.Close()
+	if rest.Remaining() > frameBytes {
+		return fmt.Errorf("a frame has %d bytes, and may have %d", rest.Remaining(), frameBytes)
 	}
-	for rest := frame; len(rest) > 0; {
+	for rest.Remaining() > 0 {
 		if a.missing == 0 {
-			if len(rest) < lengthBytes {
+			var length [lengthBytes]byte
+			if _, err := io.ReadFull(rest, length[:]); err != nil {
 				return errors.New("a frame ends inside a message's length")
 			}
-			size := binary.BigEndian.Uint32(rest)
+			size := binary.BigEndian.Uint32(length[:])
 			if size > MaxMessageBytes {
 				return fmt.Errorf("a message has %d bytes, and may have %d", size, MaxMessageBytes)
 			}
-			a.missing, rest = int(size), rest[lengthBytes:]
-			// A message that is most of its frame can keep it alive at little cost.
-			if a.missing <= len(rest) && a.missing > len(frame)/2 {
-				deliver(slices.Clip(rest[:size]))
-				a.missing, rest = 0, rest[size:]
-				continue
-			}
-			a.message = make([]byte, 0, min(a.missing, firstBufferBytes))
+			a.missing, a.message = int(size), make([]byte, 0, min(size, firstBufferBytes))
 		}
-		n := min(a.missing, len(rest))
-		if held := len(a.message); held+n > cap(a.message) {
+		held, n := len(a.message), min(a.missing, rest.Remaining())
+		if held+n > cap(a.message) {
 			a.message = append(make([]byte, 0, min(held+a.missing, 4*cap(a.message))), a.message...)
 		}
-		a.message, a.missing, rest = append(a.message, rest[:n]...), a.missing-n, rest[n:]
+		a.message, a.missing = a.message[:held+n], a.missing-n
+		if _, err := io.ReadFull(rest, a.message[held:]); err != nil {
+			return err
+		}
 		if a.missing == 0 {
 			deliver(a.message)
 			a.message = nil

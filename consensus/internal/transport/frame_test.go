@@ -6,6 +6,7 @@ import (
 	"slices"
 	"testing"
 
+	"google.golang.org/grpc/mem"
 	"pgregory.net/rapid"
 )
 
@@ -18,10 +19,16 @@ func cutIntoFrames(messages [][]byte) (frames [][]byte) {
 		messages = messages[1:]
 		return outgoing{[][]byte{m[:len(m)/2], nil, m[len(m)/2:]}, len(m)}, true
 	}}
-	for frame := f.fill(nil); len(frame) > 0; frame = f.fill(nil) {
-		frames = append(frames, frame)
+	for pieces, size := f.fill(); size > 0; pieces, size = f.fill() {
+		frames = append(frames, pieces.Materialize())
 	}
 	return frames
+}
+
+// inPieces parts a frame inside its first length, as gRPC may.
+func inPieces(frame []byte) mem.BufferSlice {
+	cut := min(len(frame), lengthBytes/2)
+	return mem.BufferSlice{mem.SliceBuffer(frame[:cut]), mem.SliceBuffer(frame[cut:])}
 }
 
 func TestFramesRoundTrip(t *testing.T) {
@@ -34,7 +41,7 @@ func TestFramesRoundTrip(t *testing.T) {
 		}
 		var a assembler
 		for _, frame := range cutIntoFrames(sent) {
-			err := a.add(frame, func(m []byte) {
+			err := a.add(inPieces(frame), func(m []byte) {
 				received = append(received, slices.Clone(m))
 				clear(m[:cap(m)]) // A handler owns all of it.
 			})
@@ -56,7 +63,7 @@ func TestSmallMessagesShareAFrame(t *testing.T) {
 
 func TestLengthAloneClaimsLittleMemory(t *testing.T) {
 	var a assembler
-	if err := a.add(binary.BigEndian.AppendUint32(nil, MaxMessageBytes), nil); err != nil || cap(a.message) > firstBufferBytes {
+	if err := a.add(inPieces(binary.BigEndian.AppendUint32(nil, MaxMessageBytes)), nil); err != nil || cap(a.message) > firstBufferBytes {
 		t.Errorf("got %v and a buffer of %d bytes", err, cap(a.message))
 	}
 }
@@ -68,7 +75,7 @@ func FuzzAssembler(f *testing.F) {
 		var a assembler
 		var again []byte
 		for _, frame := range [][]byte{first, second} {
-			if a.add(frame, func(m []byte) { again = append(binary.BigEndian.AppendUint32(again, uint32(len(m))), m...) }) != nil {
+			if a.add(inPieces(frame), func(m []byte) { again = append(binary.BigEndian.AppendUint32(again, uint32(len(m))), m...) }) != nil {
 				break
 			}
 		}

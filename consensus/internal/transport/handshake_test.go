@@ -17,7 +17,6 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
-	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/rcanopus/rcanopus/internal/netgen"
 )
@@ -40,20 +39,20 @@ func signedBy(identity *netgen.Identity, signer side, h hello) headers {
 }
 
 // dialByHand sends one frame on a new connection, and returns the stream and the listener's headers.
-func dialByHand(t *testing.T, to *node, certificate *tls.Certificate, h headers, frame []byte) (grpc.ClientStream, metadata.MD) {
+func dialByHand(t *testing.T, to *node, certificate *tls.Certificate, h headers, content []byte) (grpc.ClientStream, metadata.MD) {
 	p := pool{certificate: func() *tls.Certificate { return certificate }}
 	client := must(p.newClient(to.peer().Address))
 	t.Cleanup(func() { _ = client.Close() })
 	description := &grpc.StreamDesc{ServerStreams: true, ClientStreams: true}
-	stream := must(client.NewStream(t.Context(), description, methodName, grpc.PerRPCCredentials(h)))
-	_ = stream.SendMsg(wrapperspb.Bytes(frame)) // It may have been refused already.
+	stream := must(client.NewStream(t.Context(), description, methodName, grpc.PerRPCCredentials(h), grpc.CallContentSubtype(codecName)))
+	_ = stream.SendMsg(&frame{inPieces(content)}) // It may have been refused already.
 	header, _ := stream.Header()
 	return stream, header
 }
 
 func endOf(stream grpc.ClientStream) error {
 	for {
-		if err := stream.RecvMsg(&wrapperspb.BytesValue{}); err != nil {
+		if err := stream.RecvMsg(&frame{}); err != nil {
 			return err
 		}
 	}

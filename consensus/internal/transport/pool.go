@@ -69,7 +69,7 @@ func (p *pool) newClient(address string) (*grpc.ClientConn, error) {
 		grpc.WithTransportCredentials(credentials.NewTLS(config)),
 		grpc.WithDisableRetry(),
 		grpc.WithMaxHeaderListSize(maxReplyBytes),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReplyBytes)))
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReplyBytes), grpc.CallContentSubtype(codecName)))
 }
 
 func (p *pool) markFailed(c *connection) {

@@ -14,7 +14,6 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
-	"google.golang.org/protobuf/types/known/wrapperspb"
 )
 
 // warningPeriod bounds how fast strangers can fill the log.
@@ -131,7 +130,7 @@ func (g *GRPC) serve(stream grpc.ServerStream) error {
 		case <-ctx.Done():
 			return status.Errorf(codes.Aborted, "the listener ended the stream: %v", context.Cause(ctx))
 		case <-ping.C:
-			if err := stream.SendMsg(&wrapperspb.BytesValue{}); err != nil {
+			if err := stream.SendMsg(&frame{}); err != nil {
 				return err
 			}
 		}
@@ -155,13 +154,14 @@ func (a admitted) receive(ctx context.Context, cancel context.CancelCauseFunc, s
 	defer watchdog.Stop()
 	var messages assembler
 	for ctx.Err() == nil {
-		var frame wrapperspb.BytesValue
-		if err := stream.RecvMsg(&frame); err != nil {
+		var next frame
+		if err := stream.RecvMsg(&next); err != nil {
 			return err
 		}
 		watchdog.Stop() // The handler's time is not the peer's silence.
-		in.received.Add(float64(len(frame.Value)))
-		if err := messages.add(frame.Value, deliver); err != nil {
+		in.received.Add(float64(next.Len()))
+		err := messages.add(next.BufferSlice, deliver)
+		if next.Free(); err != nil {
 			g.logRefusal(stream.Context(), fmt.Errorf("node %q broke the protocol: %w", a.peer.Name, err))
 			return err
 		}
