@@ -16,6 +16,8 @@ import (
 	"github.com/hyperledger/fabric-lib-go/common/flogging"
 	"github.com/hyperledger/fabric-lib-go/common/metrics"
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
+	"golang.org/x/sync/semaphore"
+	"golang.org/x/time/rate"
 
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
@@ -52,11 +54,17 @@ type Handler struct {
 	metrics   broadcastMetrics
 	throttle  *throttle
 	unchecked chan *request
+	// warnings keeps clients that try again and again from filling the log.
+	warnings rate.Sometimes
+	// streams counts the open ones, and shared the bytes that their windows have borrowed.
+	streams, shared *semaphore.Weighted
 }
 
 // New starts the workers, which end with ctx. That must outlast every stream.
 func New(ctx context.Context, options Options) *Handler {
 	h := &Handler{options: options, metrics: newMetrics(options.Metrics), unchecked: make(chan *request, checkBacklog)}
+	h.warnings = rate.Sometimes{First: 10, Interval: 10 * time.Second}
+	h.streams, h.shared = semaphore.NewWeighted(maxStreams), semaphore.NewWeighted(sharedBytes)
 	if options.Rate > 0 {
 		h.throttle = newThrottle(options.Rate, options.InactivityTimeout)
 	}
@@ -68,9 +76,8 @@ func New(ctx context.Context, options Options) *Handler {
 
 // request is one envelope on its way through a stream, or the stream's end.
 type request struct {
-	raw []byte
-	// weight is what the request takes of the stream's window.
-	weight int64
+	raw  []byte
+	room room
 	// end is why there are no more envelopes: io.EOF, or a gRPC error.
 	end error
 

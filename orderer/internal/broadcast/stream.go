@@ -3,11 +3,12 @@ package broadcast
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"strings"
 
+	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"github.com/hyperledger/fabric-protos-go-apiv2/orderer"
-	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc/status"
 
 	"github.com/rcanopus/rcanopus/chain"
@@ -15,10 +16,7 @@ import (
 )
 
 const (
-	// A stream holds at most this much unanswered, or else one envelope, and has read one more.
-	windowBytes     = 16 << 20
-	windowEnvelopes = 8192
-
+	maxStreams     = 16384
 	maxReasonBytes = 4096
 )
 
@@ -26,7 +24,7 @@ type stream struct {
 	*Handler
 	rpc            orderer.AtomicBroadcast_BroadcastServer
 	client         message.Client
-	window         *semaphore.Weighted
+	window         *window
 	read, admitted *queue
 	// firstKeys is by channel name, and belongs to admitAll.
 	firstKeys map[string]chain.Key
@@ -34,12 +32,18 @@ type stream struct {
 
 // Broadcast serves one stream.
 func (h *Handler) Broadcast(rpc orderer.AtomicBroadcast_BroadcastServer) error {
+	if !h.streams.TryAcquire(1) {
+		reason := fmt.Sprintf("this orderer already serves %d Broadcast streams; try again, or send to another orderer", maxStreams)
+		return rpc.Send(&orderer.BroadcastResponse{Status: common.Status_SERVICE_UNAVAILABLE, Info: reason})
+	}
+	defer h.streams.Release(1)
 	ctx, cancel := context.WithCancel(rpc.Context())
 	defer cancel()
 	s := &stream{
-		Handler: h, rpc: rpc, client: message.ClientOf(ctx), window: semaphore.NewWeighted(windowBytes),
+		Handler: h, rpc: rpc, client: message.ClientOf(ctx), window: newWindow(h.shared),
 		read: newQueue(), admitted: newQueue(), firstKeys: map[string]chain.Key{},
 	}
+	defer s.window.close()
 	go func() { s.read.push(&request{end: s.readAll(ctx)}) }()
 	go s.admitAll(ctx)
 	return s.answerAll(ctx)
@@ -56,8 +60,8 @@ func (s *stream) readAll(ctx context.Context) error {
 				return status.FromContextError(context.DeadlineExceeded).Err()
 			}
 		}
-		r := &request{raw: raw, weight: int64(min(max(len(raw), windowBytes/windowEnvelopes), windowBytes)), checked: make(chan struct{})}
-		if err := s.window.Acquire(ctx, r.weight); err != nil {
+		r := &request{raw: raw, checked: make(chan struct{})}
+		if r.room, err = s.window.acquire(ctx, len(raw)); err != nil {
 			return err
 		}
 		select {
@@ -107,13 +111,15 @@ func (s *stream) answerAll(ctx context.Context) error {
 		if refusal != nil {
 			reason := refusal.Error()
 			response.Info = strings.ToValidUTF8(reason[:min(len(reason), maxReasonBytes)], "?")
-			logger.Warnf("Refusing a broadcast from %s with %s: %q", s.client.Address, response.Status, response.Info)
+			log := logger.Debugf
+			s.warnings.Do(func() { log = logger.Warnf })
+			log("Refusing a broadcast from %s with %s: %q", s.client.Address, response.Status, response.Info)
 			return s.rpc.Send(response)
 		}
 		if err := s.rpc.Send(response); err != nil {
 			return err
 		}
-		s.window.Release(r.weight)
+		s.window.release(r.room)
 	}
 	return status.FromContextError(ctx.Err()).Err()
 }
