@@ -8,37 +8,20 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
-	"strings"
 	"syscall"
 
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/internal/version"
+	_ "github.com/rcanopus/rcanopus/msp/idemix" // Every orderer must reach the same verdict on an Idemix member.
 	"github.com/rcanopus/rcanopus/orderer/internal/localconfig"
 	"github.com/rcanopus/rcanopus/orderer/internal/server"
 )
 
-const usage = `Usage:
-  orderer [start]   run an ordering node
-  orderer version   show the version
-
-Settings come from orderer.yaml in the folder FABRIC_CFG_PATH, and from ORDERER_* variables.
-`
-
 // Main runs the command line of the process, and returns its exit code. It
 // calls newConsenter once, before any request is served.
 func Main(newConsenter func(chain.Host) (chain.Consenter, error)) int {
-	switch command := strings.Join(os.Args[1:], " "); command {
-	case "", "start":
-		if err := start(newConsenter); err != nil {
-			fmt.Fprintln(os.Stderr, "orderer:", err)
-			return 1
-		}
-	case "version", "--version":
-		fmt.Print(version.Report("orderer"))
-	case "help", "--help", "-h":
-		fmt.Print(usage)
-	default:
-		fmt.Fprintf(os.Stderr, "orderer: there is no command %q\n\n%s", command, usage)
+	if err := newCommand(newConsenter).Execute(); err != nil {
+		fmt.Fprintln(os.Stderr, "orderer:", err)
 		return 1
 	}
 	return 0

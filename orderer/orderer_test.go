@@ -48,6 +48,8 @@ func TestCommandLine(t *testing.T) {
 	site := fabrictest.NewSite(t, netgen.Spec{})
 	wantExit(t, command(t, site, "", "version"), 0, "orderer:\n Version: ")
 	wantExit(t, command(t, site, "", "--help"), 0, "FABRIC_CFG_PATH")
+	wantExit(t, command(t, site, "", "completion", "bash"), 0, "__start_orderer")
+	wantExit(t, command(t, site, "", "--port"), 1, "unknown flag: --port", "orderer --help")
 	wantExit(t, command(t, site, "", "begin"), 1, `no command "begin"`)
 	wantExit(t, command(t, site, "FABRIC_LOGGING_SPEC=loud"), 1, "variable FABRIC_LOGGING_SPEC", "write a level")
 	wantExit(t, command(t, site, "FABRIC_LOGGING_FORMAT=%{color:loud}"), 1, "variable FABRIC_LOGGING_FORMAT")

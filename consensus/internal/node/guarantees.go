@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/rcanopus/rcanopus/chain"
@@ -27,15 +28,25 @@ func (c *Chain) examine(repeats [][]byte) {
 
 // Membership implements chain.Guarantees.
 func (c *Chain) Membership() (chain.Membership, error) {
-	n, trouble := c.now()
-	if n == nil || n.leaving {
-		if trouble == nil {
-			trouble = unavailable(errNotRunning)
-		}
-		return chain.Membership{}, trouble
+	n, err := c.member()
+	if err != nil {
+		return chain.Membership{}, err
 	}
 	n.Lock()
 	defer n.unlockUnchanged()
+	return n.membership(), nil
+}
+
+// member returns the running node, unless it has left the channel.
+func (c *Chain) member() (*node, error) {
+	n, trouble := c.now()
+	if n == nil || n.leaving {
+		return nil, cmp.Or(trouble, unavailable(errNotRunning))
+	}
+	return n, nil
+}
+
+func (n *node) membership() chain.Membership {
 	view := n.view
 	membership := chain.Membership{Epoch: view.Epoch, Cycle: view.Durable.Cycle}
 	if cycle.HasConvergence(view.Members) {
@@ -62,7 +73,7 @@ func (c *Chain) Membership() (chain.Membership, error) {
 			membership.Certificate.Signatures[signature.Node] = signature.Value
 		}
 	}
-	return membership, nil
+	return membership
 }
 
 // Describe returns a node as the front end knows it.

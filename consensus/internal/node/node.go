@@ -39,6 +39,7 @@ type node struct {
 	courier   *courier.Courier
 	desk      *courier.Desk
 	health    health
+	watch     watch
 	log       atomic.Pointer[superleaf.Log]
 	link      atomic.Pointer[transport.Link]
 

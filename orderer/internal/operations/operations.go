@@ -12,19 +12,24 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/rcanopus/rcanopus/internal/version"
+	"github.com/rcanopus/rcanopus/orderer/internal/statuspage"
 )
 
 const maxLogSpecBytes = 64 << 10
 
 var logger = flogging.MustGetLogger("orderer.operations")
 
-// NewHandler serves /healthz, /version, /logspec and, if asked, /metrics. Over
-// TLS the last two need a client certificate.
-func NewHandler(health http.Handler, prometheus bool) http.Handler {
+// NewHandler serves /healthz, /version, /logspec, the status page and, if asked,
+// /metrics. Over TLS the last three need a client certificate.
+func NewHandler(health http.Handler, prometheus bool, status statuspage.Source) http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("/healthz", health)
 	mux.HandleFunc("/version", serveVersion)
 	mux.Handle("/logspec", requireCertificate(http.MaxBytesHandler(httpadmin.NewSpecHandler(), maxLogSpecBytes)))
+	page := requireCertificate(statuspage.NewHandler(status))
+	for _, path := range statuspage.Paths {
+		mux.Handle(path, page)
+	}
 	if prometheus {
 		mux.Handle("/metrics", requireCertificate(promhttp.Handler()))
 	}

@@ -144,6 +144,10 @@ func TestOperationsOverTLSAndProfiles(t *testing.T) {
 		{n.OperationsAddress, "/logspec", n.TLS(nil), http.StatusUnauthorized},
 		{n.OperationsAddress, "/logspec", n.TLS(n.OrdererAdmins[0]), http.StatusOK},
 		{n.OperationsAddress, "/metrics", n.TLS(n.OrdererAdmins[0]), http.StatusNotFound},
+		{n.OperationsAddress, "/status", n.TLS(nil), http.StatusUnauthorized},
+		{n.OperationsAddress, "/status.json", n.TLS(nil), http.StatusUnauthorized},
+		{n.OperationsAddress, "/status", n.TLS(n.OrdererAdmins[0]), http.StatusOK},
+		{n.OperationsAddress, "/status.json", n.TLS(n.OrdererAdmins[0]), http.StatusOK},
 		{n.Spare, "/debug/pprof/heap", nil, http.StatusOK},
 	} {
 		reply, err := fabrictest.Request{Path: test.path}.Send(test.address, test.tls)

@@ -10,14 +10,17 @@ import (
 	"net/http"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/hyperledger/fabric-lib-go/common/flogging"
 	"github.com/hyperledger/fabric-lib-go/common/metrics"
 	"github.com/hyperledger/fabric-lib-go/healthz"
 	"github.com/hyperledger/fabric-protos-go-apiv2/orderer"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/status"
 
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/client/clientpb"
@@ -26,11 +29,17 @@ import (
 	"github.com/rcanopus/rcanopus/orderer/internal/channels"
 	"github.com/rcanopus/rcanopus/orderer/internal/credentials"
 	"github.com/rcanopus/rcanopus/orderer/internal/deliver"
+	"github.com/rcanopus/rcanopus/orderer/internal/follower"
 	"github.com/rcanopus/rcanopus/orderer/internal/guarantees"
 	"github.com/rcanopus/rcanopus/orderer/internal/localconfig"
+	"github.com/rcanopus/rcanopus/orderer/internal/message"
 	"github.com/rcanopus/rcanopus/orderer/internal/operations"
 	"github.com/rcanopus/rcanopus/orderer/internal/participation"
+	"github.com/rcanopus/rcanopus/orderer/internal/statuspage"
 )
+
+// leastAnswerTime keeps a short DialTimeout from making followers restless.
+const leastAnswerTime = time.Second
 
 var logger = flogging.MustGetLogger("orderer.server")
 
@@ -39,15 +48,16 @@ type server struct {
 	metrics     metrics.Provider
 	grpcMetrics *grpcMetrics
 	health      *healthz.HealthHandler
-	// certificates is those whose expiry is watched, by role.
+	// certificates is the node's own, by role.
 	certificates map[string]func() *x509.Certificate
 
 	endpoints        []*endpoint
 	general, cluster *grpc.Server
-	admin            *http.Server
+	admin, ops       *http.Server
 
 	store     *channels.Store
 	consenter chain.Consenter
+	dialer    follower.Dialer
 	registry  *channels.Registry
 }
 
@@ -64,7 +74,7 @@ func Run(ctx context.Context, config *localconfig.Config, newConsenter func(chai
 	err := s.open(newConsenter)
 	if err == nil {
 		s.registerServices(background)
-		go credentials.WatchExpiry(background, s.metrics, config.General.Cluster.CertExpirationWarningThreshold, s.certificates)
+		go credentials.WatchExpiry(background, s.metrics, config.General.Cluster.CertExpirationWarningThreshold, s.expiring)
 		err = s.serve(ctx)
 	}
 	return errors.Join(err, s.close())
@@ -90,7 +100,7 @@ func (s *server) open(newConsenter func(chain.Host) (chain.Consenter, error)) er
 	s.logNotices(secure)
 	host := chain.Host{
 		Signer: signer, Metrics: s.metrics, Cluster: s.cluster, Dir: s.store.ConsenterDir(),
-		DialTimeout:       s.config.General.Cluster.DialTimeout,
+		DialTimeout: s.config.General.Cluster.DialTimeout, Trust: secure.trust,
 		ClientCertificate: func() *tls.Certificate { return &tls.Certificate{} },
 	}
 	if secure.client != nil {
@@ -101,8 +111,12 @@ func (s *server) open(newConsenter func(chain.Host) (chain.Consenter, error)) er
 		return fmt.Errorf("cannot start the consenter: %w", err)
 	}
 	s.consenter = consenter
+	s.dialer = follower.Dialer{
+		Signer: signer, Certificate: host.ClientCertificate, Trust: host.Trust, Members: consenter.Members,
+		Timeout: max(host.DialTimeout, leastAnswerTime), MaxBlockBytes: s.config.General.MaxRecvMsgSize,
+	}
 	s.registry, err = channels.Open(channels.Options{
-		Store: s.store, Consenter: consenter, Signer: signer, Metrics: s.metrics, Health: s.health,
+		Store: s.store, Consenter: consenter, Signer: signer, Dialer: s.dialer, Metrics: s.metrics, Health: s.health,
 		NoExpirationChecks: s.config.General.Authentication.NoExpirationChecks,
 	})
 	if err != nil {
@@ -130,11 +144,9 @@ func (s *server) bind(secure tlsConfigs) (err error) {
 	if s.admin, err = s.listenHTTP("the admin API", "Admin.ListenAddress", s.config.Admin.ListenAddress, secure.admin); err != nil {
 		return err
 	}
-	ops, err := s.listenHTTP("the operations API", "Operations.ListenAddress", s.config.Operations.ListenAddress, secure.operations)
-	if err != nil {
+	if s.ops, err = s.listenHTTP("the operations API", "Operations.ListenAddress", s.config.Operations.ListenAddress, secure.operations); err != nil {
 		return err
 	}
-	ops.Handler = operations.NewHandler(s.health, s.config.Metrics.Provider == "prometheus")
 	if general.Profile.Enabled {
 		profiles, err := s.listenHTTP("profiles", "General.Profile.Address", general.Profile.Address, nil)
 		if err != nil {
@@ -153,6 +165,9 @@ func (s *server) logNotices(secure tlsConfigs) {
 		logger.Warn("Without TLS this node cannot work with other orderers, so it can run only channels of one node; set General.TLS.Enabled")
 	}
 	general := s.config.General
+	if general.Authentication.NoExpirationChecks || general.TLS.TLSHandshakeTimeShift+secure.trust.TimeShift > 0 {
+		logger.Warn("Expired certificates are let in; once all are renewed, remove NoExpirationChecks and TLSHandshakeTimeShift")
+	}
 	mutual := general.TLS.Enabled && general.TLS.ClientAuthRequired
 	if general.Throttling.Rate > 0 && !mutual {
 		logger.Warn("General.Throttling.Rate has no effect without mutual TLS; set General.TLS.Enabled and ClientAuthRequired")
@@ -169,21 +184,36 @@ func (a atomicBroadcast) Broadcast(rpc orderer.AtomicBroadcast_BroadcastServer) 
 }
 
 func (a atomicBroadcast) Deliver(rpc orderer.AtomicBroadcast_DeliverServer) error {
-	return a.deliver.Deliver(rpc)
+	return a.deliver.Deliver(rpc, message.ClientOf(rpc.Context()))
+}
+
+// clusterDeliver is what a separate cluster listener serves of AtomicBroadcast, for followers and roll calls.
+type clusterDeliver struct{ deliver *deliver.Handler }
+
+func (clusterDeliver) Broadcast(orderer.AtomicBroadcast_BroadcastServer) error {
+	return status.Error(codes.Unimplemented, "this port is for other orderers; broadcast to General.ListenPort")
+}
+
+func (c clusterDeliver) Deliver(rpc orderer.AtomicBroadcast_DeliverServer) error {
+	return c.deliver.Deliver(rpc, message.ClusterClientOf(rpc.Context()))
 }
 
 func (s *server) registerServices(ctx context.Context) {
 	general := s.config.General
+	blocks := deliver.New(deliver.Options{
+		Channels: s.registry, Metrics: s.metrics, MaxReceiveBytes: general.MaxRecvMsgSize, MaxSendBytes: general.MaxSendMsgSize,
+		TimeWindow: general.Authentication.TimeWindow, KeyHash: s.dialer.KeyHash(),
+	})
+	if s.cluster != s.general {
+		orderer.RegisterAtomicBroadcastServer(s.cluster, clusterDeliver{blocks})
+	}
 	orderer.RegisterAtomicBroadcastServer(s.general, atomicBroadcast{
 		broadcast.New(ctx, broadcast.Options{
 			Channels: s.registry, Metrics: s.metrics, MaxMessageBytes: general.MaxRecvMsgSize,
 			Rate: general.Throttling.Rate, InactivityTimeout: general.Throttling.InactivityTimeout,
 			AwaitCommit: s.config.Consensus.Ack == localconfig.AckCommitted,
 		}),
-		deliver.New(deliver.Options{
-			Channels: s.registry, Metrics: s.metrics, MaxReceiveBytes: general.MaxRecvMsgSize, MaxSendBytes: general.MaxSendMsgSize,
-			TimeWindow: general.Authentication.TimeWindow,
-		}),
+		blocks,
 	})
 	clientpb.RegisterGuaranteesServer(s.general, guarantees.New(guarantees.Options{
 		Channels: s.registry, Authentication: general.Authentication, MaxSendBytes: general.MaxSendMsgSize, Rate: s.config.Consensus.QueryRate,
@@ -191,6 +221,10 @@ func (s *server) registerServices(ctx context.Context) {
 	serving := health.NewServer()
 	serving.SetServingStatus(orderer.AtomicBroadcast_ServiceDesc.ServiceName, grpc_health_v1.HealthCheckResponse_SERVING)
 	grpc_health_v1.RegisterHealthServer(s.general, serving)
+	s.ops.Handler = operations.NewHandler(s.health, s.config.Metrics.Provider == "prometheus", statuspage.Source{
+		Channels: s.registry, Warning: general.Cluster.CertExpirationWarningThreshold,
+		Expiries: func() map[string]time.Time { return credentials.FirstEnds(s.expiring()) },
+	})
 	s.admin.Handler = participation.NewHandler(s.registry, s.config.MaxRequestBodySize)
 }
 
