@@ -1,6 +1,7 @@
 package containers
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
@@ -18,8 +19,12 @@ import (
 	"github.com/rcanopus/rcanopus/internal/fabrictest"
 )
 
-// patience only turns a hang into a failure that says what was awaited.
-const patience = 8 * time.Minute
+const (
+	// patience only turns a hang into a failure that says what was awaited.
+	patience = 10 * time.Minute
+	// cleanUpTime is kept clear of go test's -timeout, which would leave the containers running.
+	cleanUpTime = 2 * time.Minute
+)
 
 // project is a running Compose project.
 type project struct {
@@ -36,11 +41,16 @@ func startProject(t *testing.T, topology string) *project {
 	if testing.Short() {
 		t.Skip("runs containers, so it is skipped with -short")
 	}
-	ctx, cancel := context.WithTimeoutCause(t.Context(), patience, fmt.Errorf("the test ran for %v", patience))
-	t.Cleanup(cancel)
-	p := &project{t: t, ctx: ctx, name: "rcanopus-test-" + strings.ToLower(rand.Text()[:10]), containers: map[string]string{}}
+	p := &project{t: t, ctx: t.Context(), name: "rcanopus-test-" + strings.ToLower(rand.Text()[:10]), containers: map[string]string{}}
 	p.findDocker()
 	bin := p.buildImage()
+	limit := patience
+	if deadline, ok := t.Deadline(); ok {
+		limit = min(limit, time.Until(deadline)-cleanUpTime)
+	}
+	var cancel context.CancelFunc
+	p.ctx, cancel = context.WithTimeoutCause(p.ctx, limit, fmt.Errorf("the project ran for %v", limit))
+	t.Cleanup(cancel)
 
 	ports, err := devnet.ReservePortsFor(topology)
 	fabrictest.Must(t, err)
@@ -124,7 +134,7 @@ func output(ctx context.Context, args ...string) (string, error) {
 	command.Stderr = &stderr
 	text, err := command.Output()
 	if err != nil {
-		err = fmt.Errorf("%q: %w\n%s%s", args, err, text, &stderr)
+		err = fmt.Errorf("%q: %w\n%s%s", args, cmp.Or(context.Cause(ctx), err), text, &stderr)
 	}
 	return strings.TrimSpace(string(text)), err
 }
