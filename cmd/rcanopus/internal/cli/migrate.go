@@ -34,6 +34,13 @@ Every step has --dry-run, and may be run again after an interruption.
   finish              leave maintenance mode
 
 docs/migration.md has the whole procedure.`,
+		Example: `  rcanopus migrate import --channel trade --ledger /var/hyperledger/production/orderer
+  rcanopus migrate begin --channel trade --orderer o1:7050,o2:7050,o3:7050 --tls-ca ca.crt --msp-id OrdererMSP --msp admin/msp
+  rcanopus migrate prepare --channel trade --ledger ... --topology topology.yaml --msp-id OrdererMSP --msp admin/msp
+  rcanopus migrate sign --channel trade --ledger ... --msp-id OrdererMSP --msp orderer1/msp
+  rcanopus migrate switch --channel trade --ledger ... --block switch.block
+  rcanopus migrate finish --channel trade --orderer ... --tls-ca ... --msp-id ... --msp ...
+  rcanopus migrate cancel --channel trade --orderer ... --tls-ca ... --msp-id ... --msp ...`,
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error { return command.Help() },
 	}

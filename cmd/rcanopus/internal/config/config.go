@@ -28,6 +28,7 @@ A change takes four steps: fetch the config, prepare the update, have admins
 sign it, and submit it. Only the first and the last need the network.`,
 		Example: `  rcanopus config fetch --channel trade --output config.block --orderer ... --tls-ca ... --msp-id ... --msp ...
   rcanopus config prepare --block config.block --topology new-nodes.yaml --output update.tx
+  rcanopus config show --block config.block update.tx
   rcanopus config sign update.tx --block config.block --msp-id ... --msp ...
   rcanopus config submit update.tx --orderer ... --tls-ca ... --msp-id ... --msp ...`,
 		Args: func(_ *cobra.Command, args []string) error {
