@@ -1,7 +1,6 @@
 package client
 
 import (
-	"errors"
 	"os"
 	"slices"
 	"testing"
@@ -46,11 +45,10 @@ func TestCertificateProvesMembersAndTheActiveSet(t *testing.T) {
 func TestCertificateNeedsTwoThirdsOfTheSuperleavesInForce(t *testing.T) {
 	c := chaintest.New(t, "2x3x2")
 	v, checkpoint := trusting(c, 0), &clientpb.Checkpoint{Version: 1, Height: 1}
-	want := func(certificate *clientpb.QuorumCertificate, reason string) error {
+	want := func(certificate *clientpb.QuorumCertificate, reason string) {
 		t.Helper()
 		_, err := v.VerifyCertificate(certificate)
 		msptest.WantError(t, err, reason)
-		return err
 	}
 	first := certify(c, checkpoint, 1, 3, 5, 8)
 	want(first, "")
@@ -63,9 +61,8 @@ func TestCertificateNeedsTwoThirdsOfTheSuperleavesInForce(t *testing.T) {
 
 	c.RemoveFirstGroup()
 	next := &clientpb.Checkpoint{Version: 1, Epoch: 1, Height: 2, LastConfig: 1}
-	if err := want(certify(c, next, 7, 9), "names config block 1"); !errors.Is(err, ErrUnknownConfig) {
-		t.Fatalf("got %v", err)
-	}
+	_, err := v.VerifyCertificate(certify(c, next, 7, 9))
+	wantKind(t, err, ErrUnknownConfig, "names config block 1")
 	msptest.WantError(t, v.Follow(c.Encoded(1)), "")
 	want(certify(c, next, 7, 9), "")
 	want(first, "")

@@ -2,7 +2,6 @@ package client
 
 import (
 	"bytes"
-	"errors"
 	"os"
 	"slices"
 	"testing"
@@ -37,11 +36,10 @@ func prove(block *common.Block, index int, configBlocks ...[]byte) *clientpb.Com
 }
 
 // wantVerdict takes the reason for which a proof must fail, or "" if it must hold.
-func wantVerdict(t *testing.T, v *Verifier, offered *clientpb.CommitProof, reason string) error {
+func wantVerdict(t *testing.T, v *Verifier, offered *clientpb.CommitProof, reason string) {
 	t.Helper()
 	_, err := v.VerifyProof(msptest.Marshal(offered))
 	msptest.WantError(t, err, reason)
-	return err
 }
 
 func TestEachEnvelopeOfABlockIsProved(t *testing.T) {
@@ -214,9 +212,8 @@ func TestConfigChangesAreFollowedAndLeaversDistrusted(t *testing.T) {
 	late := prove(c.Add(c.Transactions(1)...), 0, c.Encoded(2), c.Encoded(3))
 
 	v := trusting(c, 0)
-	if err := wantVerdict(t, v, prove(c.Blocks[4], 0), "supply the config blocks"); !errors.Is(err, ErrUnknownConfig) {
-		t.Fatalf("got %v", err)
-	}
+	_, err := v.VerifyProof(msptest.Marshal(prove(c.Blocks[4], 0)))
+	wantKind(t, err, ErrUnknownConfig, "supply the config blocks")
 	wantVerdict(t, v, prove(c.Blocks[4], 0, c.Encoded(3)), "has sequence 2, but the next is 1")
 	wantVerdict(t, v, late, "")
 	wantVerdict(t, v, early, "")
@@ -228,9 +225,8 @@ func TestConfigChangesAreFollowedAndLeaversDistrusted(t *testing.T) {
 
 	resumed := must(NewVerifier(v.ConfigBlock()))
 	wantVerdict(t, resumed, late, "")
-	if err := wantVerdict(t, resumed, early, "start from an earlier config block"); !errors.Is(err, ErrTooOld) {
-		t.Fatalf("got %v", err)
-	}
+	_, err = resumed.VerifyProof(msptest.Marshal(early))
+	wantKind(t, err, ErrTooOld, "start from an earlier config block")
 	c.Signers = leavers
 	for _, v := range []*Verifier{v, resumed} {
 		c.LastConfig = 3
@@ -274,7 +270,7 @@ func FuzzVerifyProof(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, encoded []byte) {
 		commit, err := v.VerifyProof(encoded)
-		if err == nil && !(proto.Equal(commit.Envelope, genuine.Envelope) && bytes.Equal(commit.BlockHash, genuine.BlockHash) && commit.Cycle == genuine.Cycle) {
+		if err == nil && (!proto.Equal(commit.Envelope, genuine.Envelope) || !bytes.Equal(commit.BlockHash, genuine.BlockHash) || commit.Cycle != genuine.Cycle) {
 			t.Fatalf("a changed proof holds: %+v", commit)
 		}
 	})

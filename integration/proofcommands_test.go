@@ -34,7 +34,19 @@ func (n *network) retune(change func(*topology.Tuning)) (configBlock uint64) {
 	for _, admin := range n.Manifest.OrdererAdmins {
 		approvers = append(approvers, n.signerOf(admin))
 	}
-	(&fabrictest.Client{Conn: n.dial(n.Nodes[0].Address)}).Submit(n.tb, fabrictest.UpdateDraft(n.tb, update, approvers...).Sign(n.tb), common.Status_SUCCESS)
+	conn, signed, unsure := n.dial(n.Nodes[0].Address), fabrictest.UpdateDraft(n.tb, update, approvers...).Sign(n.tb), false
+	await(n.ctx, n.tb, func() error {
+		answer, err := broadcastOne(n.ctx, conn, signed)
+		must(n.tb, err)
+		// An update that was left unanswered may commit after all, and its resend is then outdated.
+		if answer.Status == common.Status_SUCCESS || unsure && answer.Status == common.Status_BAD_REQUEST {
+			return nil
+		}
+		if unsure = true; answer.Status != common.Status_SERVICE_UNAVAILABLE {
+			n.tb.Fatalf("the update got %v", answer)
+		}
+		return fmt.Errorf("the update got %v", answer)
+	})
 	height := n.height(n.Nodes[0])
 	for _, node := range n.Nodes {
 		n.awaitHeight(node, height)

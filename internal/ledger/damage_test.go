@@ -135,7 +135,7 @@ func TestLostBlocksAreReported(t *testing.T) {
 				rewrite(t, disk, c.path, c.change)
 			}
 			_, err := Open(disk, dir, small())
-			expectDamage(t, err, c.path)
+			_ = expectDamage(t, err, c.path)
 		})
 	}
 }

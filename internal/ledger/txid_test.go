@@ -80,5 +80,5 @@ func TestWalkReadsWhatOpenWouldAndChangesNothing(t *testing.T) {
 	}
 	rewrite(t, disk, paths[1], flip(100))
 	_, err := walk()
-	expectDamage(t, err, paths[1])
+	_ = expectDamage(t, err, paths[1])
 }
