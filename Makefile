@@ -79,7 +79,7 @@ image: ## Build the Docker image IMAGE; needs no registry
 	docker/build.sh bin/image '$(IMAGE)'
 
 up: image ## Run three regions in Docker from the folder NET, and wait until they order
-	test -f '$(NET)/compose.yaml' || $(GO) run ./cmd/rcanopus compose --dir '$(NET)' --image '$(IMAGE)' $(NET_FLAGS)
+	test -f '$(NET)/compose.yaml' || CGO_ENABLED=0 $(GO) run -trimpath ./cmd/rcanopus compose --dir '$(NET)' --image '$(IMAGE)' $(NET_FLAGS)
 	cd '$(NET)' && $(COMPOSE) up -d && $(COMPOSE) run --rm --no-deps -T join
 
 down: ## Remove that network's containers; its keys and ledgers stay
