@@ -33,6 +33,7 @@ type Member struct {
 	// owed is the cycle that the leader should settle, and owedSince when that began.
 	owed      uint64
 	owedSince time.Duration
+	patience  local.Patience
 }
 
 // New returns the member for a new monitor.
@@ -52,8 +53,9 @@ func (m *Member) Step() (demand seat.Demand, complain bool) {
 	if m.owed != number {
 		m.owed, m.owedSince = number, m.Now
 	}
-	if m.Now-m.owedSince > 2*m.Tuning.LeaderTimeout {
+	if m.Now-m.owedSince > m.patience.At(m.Now, m.Tuning.LeaderTimeout) {
 		m.Excuse()
+		m.patience.Complained(m.Now)
 		return seat.Work, true
 	}
 	return seat.Work, false

@@ -39,8 +39,7 @@ type watch struct {
 	current   bool
 }
 
-// patience is longer than the leader timeout: a silent leader is the seat's business.
-func (m *Member) patience() time.Duration { return 2 * m.Tuning.LeaderTimeout }
+func (m *Member) patience() time.Duration { return m.backoff.At(m.Now, m.Tuning.LeaderTimeout) }
 
 // Excuse gives a new leader its full time for every duty.
 func (m *Member) Excuse() { clear(m.duties) }
@@ -78,6 +77,7 @@ func (m *Member) watchDuties(previous, due *cycle.Value) (complain bool) {
 			m.Logger.Warnf("The leader of group %q has sat on %s for %v; asking for another",
 				m.Group.Name, dutyNames[duty.kind], (m.Now - watch.since).Round(time.Millisecond))
 			m.Excuse()
+			m.backoff.Complained(m.Now)
 			return true
 		}
 	}

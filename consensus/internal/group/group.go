@@ -26,6 +26,7 @@ type Member struct {
 	lastInput uint64
 	nextInput time.Duration
 	duties    map[duty]*watch
+	backoff   local.Patience
 	// accusers counts the superleaves that do not hear a node, and accused is when f+1 last did not.
 	accusers map[topology.NodeID]int
 	accused  map[topology.NodeID]time.Duration
