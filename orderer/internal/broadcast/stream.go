@@ -16,7 +16,10 @@ import (
 )
 
 const (
-	maxStreams     = 16384
+	maxStreams = 16384
+	// readAhead is how many envelopes of a stream wait to be checked and admitted. More
+	// would only fill memory, and hide from the client that the chain is at its cap.
+	readAhead      = 256
 	maxReasonBytes = 4096
 )
 
@@ -26,6 +29,8 @@ type stream struct {
 	client         message.Client
 	window         *window
 	read, admitted *queue
+	// unadmitted has a token for each envelope that was read and is not yet with its chain.
+	unadmitted chan struct{}
 	// firstKeys is by channel name, and belongs to admitAll.
 	firstKeys map[string]chain.Key
 }
@@ -41,7 +46,7 @@ func (h *Handler) Broadcast(rpc orderer.AtomicBroadcast_BroadcastServer) error {
 	defer cancel()
 	s := &stream{
 		Handler: h, rpc: rpc, client: message.ClientOf(ctx), window: newWindow(h.shared),
-		read: newQueue(), admitted: newQueue(), firstKeys: map[string]chain.Key{},
+		read: newQueue(), admitted: newQueue(), unadmitted: make(chan struct{}, readAhead), firstKeys: map[string]chain.Key{},
 	}
 	defer s.window.close()
 	go func() { s.read.push(&request{end: s.readAll(ctx)}) }()
@@ -51,6 +56,11 @@ func (h *Handler) Broadcast(rpc orderer.AtomicBroadcast_BroadcastServer) error {
 
 func (s *stream) readAll(ctx context.Context) error {
 	for {
+		select {
+		case s.unadmitted <- struct{}{}:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
 		raw, err := message.Receive(s.rpc, s.options.MaxMessageBytes)
 		if err != nil {
 			return err
@@ -79,6 +89,7 @@ func (s *stream) admitAll(ctx context.Context) {
 			select {
 			case <-r.checked:
 				r.refusal = s.admit(ctx, r)
+				<-s.unadmitted
 			case <-ctx.Done():
 				return
 			}

@@ -14,7 +14,7 @@ const (
 	// Beyond ownBytes and its first envelope, a stream borrows from the sharedBytes of all
 	// streams. So those that are stalled can slow the others, but never stop them.
 	ownBytes    = 32 << 10
-	sharedBytes = 64 << 20
+	sharedBytes = 32 << 20
 )
 
 // window bounds the unanswered envelopes of one stream.
