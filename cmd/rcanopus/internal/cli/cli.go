@@ -3,15 +3,19 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/benchmark"
+	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/compose"
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/config"
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/genesis"
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/ledgercheck"
+	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/overview"
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/proofs"
 	"github.com/rcanopus/rcanopus/internal/version"
 )
@@ -30,7 +34,9 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		Use:   "rcanopus",
 		Short: "Run RCanopus, an ordering service for Hyperledger Fabric",
 		Example: `  rcanopus demo                                 watch three regions order transactions
-  rcanopus devnet --topology 3x4x1 --dir net    run a network to develop against`,
+  rcanopus devnet --topology 3x4x1 --dir net    run a network to develop against
+  rcanopus status --network net/network.json    see what it is doing
+  source <(rcanopus completion bash)            complete commands and flags`,
 		Version:          version.Version,
 		SilenceErrors:    true,
 		SilenceUsage:     true,
@@ -40,15 +46,22 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	root.AddCommand(demoCommand(), devnetCommand(), versionCommand())
 	root.AddCommand(genesis.Command(), config.Command())
 	root.AddCommand(migrateCommand())
+	root.AddCommand(overview.Command())
+	root.AddCommand(compose.Command())
+	root.AddCommand(benchmark.Command())
 	root.AddCommand(proofs.SubmitCommand(), proofs.ProofCommand(), ledgercheck.Command())
+	shareExamples(root)
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
 
 	command, err := root.ExecuteContextC(ctx)
+	var unwell overview.Unwell
 	switch {
 	case err == nil:
 		return 0
+	case errors.As(err, &unwell):
+		return int(unwell)
 	case understood:
 		fmt.Fprintf(stderr, "rcanopus: %v\n", err)
 		return exitFailure
