@@ -86,6 +86,7 @@ func testMigration(t *testing.T, peerBinary, consensusType, capability, shape st
 
 	s.checkExactlyOnce(client, byStock)
 	s.checkLedgers()
+	mustOutput(t, exec.CommandContext(s.ctx, program(t, "rcanopus"), "ledger", "verify", "--dir", first.data(), "--block", s.Path(s.Manifest.Genesis)))
 	p.checkFollows()
 	if !maps.Equal(s.stockFiles(), untouched) {
 		t.Fatal("the stock orderers' files have changed since they were stopped")
