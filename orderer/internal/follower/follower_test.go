@@ -340,7 +340,7 @@ func TestOnboardingNeverEndsAtAnotherBlock(t *testing.T) {
 func TestOnboardsThroughAStockPast(t *testing.T) {
 	n := sourcetest.Start(t, "1x1x1")
 	join := n.Genesis
-	past := *n.Chain.Network
+	past := *n.Network
 	past.Config = proto.CloneOf(n.Config)
 	fabrictest.SetOrdererValue("ConsensusType", &orderer.ConsensusType{Type: "kafka"})(past.Config.ChannelGroup)
 	fabrictest.SetOrdererValue("Capabilities", &common.Capabilities{Capabilities: map[string]*common.Capability{"V2_0": {}}})(past.Config.ChannelGroup)
