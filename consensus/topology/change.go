@@ -20,3 +20,10 @@ func CheckChange(old, next *Topology) error {
 	}
 	return nil
 }
+
+// SameMembers tells whether two topologies differ at most in their tuning.
+func (t *Topology) SameMembers(other *Topology) bool {
+	retuned := *other
+	retuned.Tuning = t.Tuning
+	return t.Equal(&retuned)
+}

@@ -30,6 +30,8 @@ const (
 type catchUp struct {
 	// CaughtUpBlocks counts the blocks taken from other nodes.
 	CaughtUpBlocks uint64
+	// CutOff says that a quorum is out of reach, as it also is for those that have been removed.
+	CutOff bool
 
 	signers map[string]*topology.Node
 	// asked has the nodes that owe an answer, and from which block. Source is the one that is being waited for.
@@ -129,7 +131,7 @@ func (c *Committer) sources() []*topology.Node {
 // guess lists every node if this one has long waited or been alone. Those who have
 // left the channel, or have other partners in a later epoch, send it no status.
 func (c *Committer) guess(alone bool) []*topology.Node {
-	if cursor, _ := c.Durable.Cursors.At(c.Store.Lane); !alone && c.Frontier <= c.Durable.Cycle && cursor >= c.Store.Last {
+	if cursor, _ := c.Durable.Cursors.At(c.Store.Lane); !alone && !c.CutOff && c.Frontier <= c.Durable.Cycle && cursor >= c.Store.Last {
 		c.guessed = c.Now
 	}
 	if c.working || !c.Reached(max(c.guessed, c.Progressed)+guessBeats*c.Beat) {
@@ -225,7 +227,8 @@ func (c *Committer) extendSpell(batch *batch) {
 		c.spell = &spell{began: c.Now}
 	}
 	c.spell.last, c.spell.goal = c.Now, max(batch.height, c.height)
-	if c.spell.logged == 0 || c.Now-c.spell.logged >= progressBeats*c.Beat {
+	// One answer that leaves the node level is routine.
+	if c.height < c.spell.goal && (c.spell.logged == 0 || c.Now-c.spell.logged >= progressBeats*c.Beat) {
 		c.spell.logged = max(c.Now, 1)
 		c.Logger.Infof("Catching up from %s: the ledger has %d of %d blocks", batch.from.Name, c.height, c.spell.goal)
 	}
@@ -234,7 +237,9 @@ func (c *Committer) extendSpell(batch *batch) {
 // endSpell ends one as soon as the node is level with its source, or has taken nothing for a while.
 func (c *Committer) endSpell() {
 	if c.spell != nil && (c.height >= c.spell.goal || len(c.batches) == 0 && c.Reached(c.spell.last+spellBeats*c.Beat)) {
-		c.Logger.Infof("Caught up to %d blocks", c.height)
+		if c.spell.logged != 0 {
+			c.Logger.Infof("Caught up to %d blocks", c.height)
+		}
 		c.spell = nil
 	}
 }

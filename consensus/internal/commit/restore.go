@@ -9,6 +9,7 @@ import (
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
+	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/blockmeta"
 )
 
@@ -64,24 +65,30 @@ type Epoch struct {
 	End uint64
 }
 
-// FormerEpoch returns the epoch before a state's. It is the zero Epoch if there was none.
-func FormerEpoch(ledger chain.Ledger, state *cycle.State) (former Epoch, err error) {
-	for number := state.LastConfig; state.Epoch > 0; {
+// FormerEpoch returns the last epoch with other members than a state's. It is the zero Epoch if there was none.
+func FormerEpoch(ledger chain.Ledger, state *cycle.State, members *topology.Topology) (former Epoch, err error) {
+	for number, epoch := state.LastConfig, state.Epoch; epoch > 0; {
 		block, err := readStored(ledger, number)
 		if err != nil {
 			return Epoch{}, err
 		}
-		if block.state == nil || block.state.Epoch < state.Epoch {
+		if block.state == nil || block.state.Epoch < epoch {
 			config, err := channelconfig.FromBlock(block.Block)
 			if err == nil {
 				former.Rules, err = cycle.NewRules(config)
 			}
-			return former, err
+			if err != nil || !former.Topology.SameMembers(members) {
+				return former, err
+			}
+			if block.state == nil {
+				break
+			}
+			epoch = block.state.Epoch
 		}
 		if block, err = readStored(ledger, number-1); err != nil {
 			return Epoch{}, err
 		}
 		former.End, number = number+1, block.lastConfig
 	}
-	return former, nil
+	return Epoch{}, nil
 }

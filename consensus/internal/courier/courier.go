@@ -22,7 +22,8 @@ import (
 )
 
 // errandBeats is how long a superleaf has to say that a block is safe.
-const errandBeats = 10
+// It doubles whenever all have been too slow, at most maxDoublings times.
+const errandBeats, maxDoublings = 10, 6
 
 // Courier is the sending side.
 type Courier struct {
@@ -32,7 +33,10 @@ type Courier struct {
 	// taken is how far each superleaf has made each lane safe.
 	taken  map[delivery]uint64
 	errand *errand
-	turn   int
+	// turn counts the errands that timed out.
+	turn int
+	// handed says that a leaver has nothing left to hand on.
+	handed bool
 
 	// cursor is that of the superleaf's own lane, and served when that last moved or had nothing behind it.
 	cursor uint64
@@ -65,6 +69,7 @@ func (c *Courier) Step(progressed time.Duration) {
 		c.cursor, c.served = cursor, c.Now
 		if c.errand = nil; cursor >= c.Store.Last {
 			clear(c.taken)
+			c.turn = 0
 		}
 	}
 	// Later than a change of leader or an assisted cycle, which would make it needless.
@@ -84,8 +89,14 @@ func (c *Courier) Step(progressed time.Duration) {
 
 // HandOver has a leaver hand on what it holds for superleaves that have left (R12).
 func (c *Courier) HandOver() {
-	if c.Role.Monitor {
-		c.deliver(slices.DeleteFunc(c.Store.Lanes(), func(lane cycle.Lane) bool { return c.takers.Superleaf(lane.Superleaf) != nil }), c.takers.Groups)
+	if !c.Role.Monitor {
+		return
+	}
+	c.deliver(slices.DeleteFunc(c.Store.Lanes(), func(lane cycle.Lane) bool { return c.takers.Superleaf(lane.Superleaf) != nil }), c.takers.Groups)
+	if c.handed != (c.errand == nil) {
+		if c.handed = c.errand == nil; c.handed {
+			c.Logger.Info("All that this node held for the superleaves that left is safe with the members")
+		}
 	}
 }
 
@@ -113,7 +124,7 @@ func (c *Courier) deliver(lanes []cycle.Lane, groups []*topology.Group) {
 	to := lacking[c.turn%len(lacking)]
 	block, node := c.next(to, lanes), to.Nodes[c.turn/len(lacking)%len(to.Nodes)]
 	id := rand.Uint64() //nolint:gosec // it only tells one errand from the next
-	c.errand = &errand{delivery{to, block.Lane}, id, block.Sequence, node, c.Now + errandBeats*c.Beat}
+	c.errand = &errand{delivery{to, block.Lane}, id, block.Sequence, node, c.Now + errandBeats*c.Beat<<min(c.turn/len(lacking), maxDoublings)}
 	c.Send(node.ID, transport.Bulk, &wire.Message{Kind: &wire.Message_Forward{Forward: &wire.Errand{Id: id, ConfigSequence: block.ConfigSequence}}}, block.Body)
 }
 

@@ -9,6 +9,7 @@
 package evidence
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -27,8 +28,8 @@ import (
 const (
 	// The newest maxPieces are kept, within maxBytes. A larger envelope is only counted.
 	maxPieces, maxBytes = 64, 16 << 20
-	// maxWrites bounds the files that one cycle can cause.
-	maxWrites = 4
+	// One cycle can cause at most maxWrites files to be written, and maxReads blocks to be read.
+	maxWrites, maxReads = 4, 8
 	// cachedBlocks spares decoding a block for each of its transactions.
 	cachedBlocks = 2
 )
@@ -104,15 +105,27 @@ func (k *Keeper) envelopeAt(location chain.Location) ([]byte, error) {
 
 // Examine counts the new equivocations among envelopes that commit dropped as duplicates, and keeps some.
 func (k *Keeper) Examine(repeats [][]byte) (count int, err error) {
+	var suspects []chain.Equivocation
+	blocks := map[uint64]bool{}
 	for _, envelope := range repeats {
-		verdict, err := k.Judge(chain.KeyOf(envelope), envelope)
+		first, found, err := k.ledger.Find(chain.KeyOf(envelope))
+		if err != nil {
+			return 0, err
+		}
+		if found && (blocks[first.Block] || len(blocks) < maxReads) {
+			blocks[first.Block], suspects = true, append(suspects, chain.Equivocation{First: first, Second: envelope})
+		}
+	}
+	slices.SortStableFunc(suspects, func(a, b chain.Equivocation) int { return cmp.Compare(a.First.Block, b.First.Block) })
+	for _, suspect := range suspects {
+		first, err := k.envelopeAt(suspect.First)
 		if err != nil {
 			return count, err
 		}
-		if verdict != Contradicted {
+		if chain.SamePayload(first, suspect.Second) {
 			continue
 		}
-		isNew, err := k.keep(envelope, count < maxWrites)
+		isNew, err := k.keep(suspect.Second, count < maxWrites)
 		if isNew {
 			count++
 		}

@@ -28,14 +28,21 @@ type monitor struct {
 	network *netgen.Network
 }
 
-type shell struct{ store **holdings.Store }
+type shell struct {
+	store **holdings.Store
+	sent  *[][]byte
+}
 
-func (shell) Lock()                                                     {}
-func (shell) Unlock()                                                   {}
-func (shell) Await(context.Context, func() (bool, error)) error         { return context.Canceled }
-func (shell) Transmit(topology.NodeID, transport.Class, ...[]byte) bool { return true }
-func (shell) Propose([]byte) bool                                       { return false }
-func (s shell) Append(entry []byte) bool                                { return (*s.store).Apply(entry) == nil }
+func (shell) Lock()                                             {}
+func (shell) Unlock()                                           {}
+func (shell) Await(context.Context, func() (bool, error)) error { return context.Canceled }
+func (shell) Propose([]byte) bool                               { return false }
+func (s shell) Append(entry []byte) bool                        { return (*s.store).Apply(entry) == nil }
+
+func (s shell) Transmit(_ topology.NodeID, _ transport.Class, parts ...[]byte) bool {
+	*s.sent = append(*s.sent, slices.Concat(parts...))
+	return true
+}
 
 func must[T any](value T, err error) T {
 	if err != nil {
@@ -49,7 +56,7 @@ func newMonitor() monitor {
 	rules := must(cycle.NewRules(must(channelconfig.FromBlock(network.Genesis))))
 	identity := local.Identity{Signer: network.Nodes[0].Signer, Verify: msp.Verify}
 	view := local.NewView(nil, rules, cycle.Initial(rules.Topology, 1, nil, 0), rules.Topology.Node(1), identity, flogging.MustGetLogger("test"))
-	view.Shell, view.Role = shell{&view.Store}, superleaf.Role{Leader: 1, Monitor: true}
+	view.Shell, view.Role = shell{&view.Store, new([][]byte)}, superleaf.Role{Leader: 1, Monitor: true}
 	m := monitor{New(view), network}
 	m.BeginTerm()
 	return m
@@ -73,6 +80,31 @@ func (m monitor) receive(block *cycle.TxBlock) {
 	m.HandleBlock(m.Members.Node(2), block.SignedHeader(), block.Body)
 }
 
+// certify gives the monitor its group's input for cycle 1.
+func (m monitor) certify(header cycle.Header) {
+	value := &cycle.Value{Input: &cycle.Input{Cycle: 1, Headers: []cycle.Header{header}}, LastInput: 1}
+	m.Representative.Keep(must(holdings.DecodeRecord(m.Instance(1), wire.Marshal(&seatpb.Certificate{Sequence: 1, Value: value.Encode()}))))
+}
+
+func TestNodeSignsOnlyWhatItsOwnLogMade(t *testing.T) {
+	m := newMonitor()
+	m.Append(holdings.SubmitEntry(1, 1, m.block(m.Store.Lane, 0, 1, true)))
+	forged := m.block(m.Store.Lane, 2, 2, true)
+	forged.Signature = nil
+	m.certify(forged.Header)
+	m.receive(forged)
+	for header, want := range map[cycle.Header]bool{m.Store.InLine(m.Store.Lane, 1).Header: true, forged.Header: false} {
+		sent := m.Shell.(shell).sent
+		*sent = nil
+		m.HandleFetch(m.Members.Node(2), &wire.Fetch{Headers: []*wire.Header{header.Wire()}})
+		var message wire.Message
+		body := must(wire.Open((*sent)[0], &message))
+		if signed := m.SignedByOrigin(must(cycle.DecodeTxBlock(message.GetTransactionBlock(), body))); signed != want {
+			t.Errorf("block %d is signed: %t; want %t", header.Sequence, signed, want)
+		}
+	}
+}
+
 func TestCertifiedBlockIsCheckedBeforeItIsOfferedAgain(t *testing.T) {
 	for name, test := range map[string]struct {
 		lane       topology.SuperleafID
@@ -85,8 +117,7 @@ func TestCertifiedBlockIsCheckedBeforeItIsOfferedAgain(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			m := newMonitor()
 			block := m.block(cycle.Lane{Superleaf: test.lane, Birth: 1}, 1, 2, test.valid)
-			value := &cycle.Value{Input: &cycle.Input{Cycle: 1, Headers: []cycle.Header{block.Header}}, LastInput: 1}
-			m.Representative.Keep(must(holdings.DecodeRecord(m.Instance(1), wire.Marshal(&seatpb.Certificate{Sequence: 1, Value: value.Encode()}))))
+			m.certify(block.Header)
 			if m.receive(block); !m.Store.Keeps(block.Header, 1) {
 				t.Fatal("the block is not held for the cycle that lists it")
 			}

@@ -100,21 +100,24 @@ func (e *Exchange) HandleFetch(from *topology.Node, fetch *wire.Fetch) {
 	if len(fetch.RecordsAfter) > len(e.Members.Groups)+1 || len(fetch.LanesAfter)+len(fetch.Headers) > maxFetchItems {
 		return
 	}
-	for _, block := range e.answer(from, fetch) {
-		if from.Superleaf.Group == e.Group {
+	blocks, own := e.answer(from, fetch)
+	for _, block := range blocks {
+		if own[block] && from.Superleaf.Group == e.Group {
 			block = e.signed(block)
 		}
 		e.Send(from.ID, transport.Bulk, blockMessage(block), block.Body)
 	}
 }
 
-// answer sends the records of a fetch, and returns its blocks.
-func (e *Exchange) answer(from *topology.Node, fetch *wire.Fetch) (blocks []*cycle.TxBlock) {
+// answer sends the records of a fetch, and returns its blocks. Own are those that this superleaf's
+// log has made: another may bear its name, if a record that came too late to be checked lists it.
+func (e *Exchange) answer(from *topology.Node, fetch *wire.Fetch) (blocks []*cycle.TxBlock, own map[*cycle.TxBlock]bool) {
 	e.Lock()
 	defer e.Unlock()
 	if e.Role.Leader == 0 {
-		return nil
+		return nil, nil
 	}
+	own = map[*cycle.TxBlock]bool{}
 	for _, ref := range fetch.RecordsAfter {
 		records := e.Store.After(holdings.InstanceOf(ref), ref.GetSequence())
 		for _, record := range records[:min(len(records), maxFetchRecords)] {
@@ -127,6 +130,7 @@ func (e *Exchange) answer(from *topology.Node, fetch *wire.Fetch) (blocks []*cyc
 			return false
 		}
 		blocks, budget = append(blocks, block), budget-block.Cost()
+		own[block] = block.Lane == e.Store.Lane && e.Store.InLine(block.Lane, block.Sequence) == block
 		return true
 	}
 	for _, encoded := range fetch.Headers {
@@ -141,14 +145,11 @@ func (e *Exchange) answer(from *topology.Node, fetch *wire.Fetch) (blocks []*cyc
 			}
 		}
 	}
-	return blocks
+	return blocks, own
 }
 
 // signed returns a block of the superleaf's own with this node's signature. It needs no lock.
 func (e *Exchange) signed(block *cycle.TxBlock) *cycle.TxBlock {
-	if block.Signature != nil || block.Superleaf != e.Superleaf.ID {
-		return block
-	}
 	signature, err := e.Keys.Sign(block.Statement(e.Channel))
 	if err != nil {
 		e.Logger.Errorf("Cannot sign a transaction block: %v", err)

@@ -81,10 +81,11 @@ func (in *Intake) hold(ctx context.Context, key chain.Key, tx chain.Transaction)
 	defer l.mu.Unlock()
 	for l.refusal == nil {
 		waiting, rank := l.streams[name], l.ranks[binary.BigEndian.Uint64(name[:])%uint64(len(l.ranks))]
-		if waiting == nil && (!toAll || rank == 0 || l.direct[0][name] || l.direct[1][name]) {
+		direct := l.direct[0][name] || l.direct[1][name]
+		if waiting == nil && (!toAll || rank == 0 || direct) {
 			return nil, nil
 		}
-		if l.bytes < maxLobbyBytes {
+		if l.bytes < maxLobbyBytes && !direct { // a stream that is being admitted must run dry
 			if waiting == nil {
 				waiting = &stream{key: name, deputy: rank == 1, since: -1}
 				l.streams[name] = waiting

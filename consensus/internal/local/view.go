@@ -46,7 +46,7 @@ type Setting struct {
 	Channel string
 	Epoch   uint64
 	Members *topology.Topology
-	// Former is the topology of the epoch before, or nil.
+	// Former is the topology before the last change of members, or nil.
 	Former *topology.Topology
 	Self   *topology.Node
 	// Superleaf and Group are the node's own.

@@ -55,7 +55,7 @@ func (h *health) step() {
 		h.failure, h.trouble = nil, h.failure.Error()
 	}
 	unreachable := h.unreachable()
-	h.node.exchange.Trouble = unreachable
+	h.node.exchange.Trouble, h.node.committer.CutOff = unreachable, unreachable != ""
 	trouble := h.diagnose(unreachable)
 	if trouble == h.trouble {
 		return

@@ -53,7 +53,7 @@ func readStanding(ledger chain.Ledger, signer chain.Signer) (s standing, err err
 			return s, err
 		}
 	}
-	if s.former, err = commit.FormerEpoch(ledger, s.state); err != nil || s.self != nil || s.former.Topology == nil {
+	if s.former, err = commit.FormerEpoch(ledger, s.state, s.current.Topology); err != nil || s.self != nil || s.former.Topology == nil {
 		return s, err
 	}
 	// If its ID has passed to another key, it could reach nobody.

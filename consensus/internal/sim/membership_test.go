@@ -119,9 +119,25 @@ func TestLeavingGroupHandsOnWhatItAcknowledged(t *testing.T) {
 		sent := c.load(leaver, 5, 50*time.Millisecond)
 		c.awaitAcknowledged(sent)
 		c.awaitAcknowledged(submissions{c.proposeTopology(c.part(upTo(3), brisk()), c.all[0])})
+		retuned := brisk()
+		retuned.PipelineDepth = 2
+		c.changeTo(c.part(upTo(3), retuned)) // this ends no leaver's duty
 		c.require(c.committedOn(c.all[0], sent) == 0, "the old epoch committed them")
 		cut.end()
+		c.jumble(leaver, 3*time.Second) // an errand takes longer than it is first given
 		c.awaitCommitted(c.consenters(), sent)
+	})
+}
+
+func TestIdleSuperleafFindsThatItWasRemoved(t *testing.T) {
+	simulateChanges(t, shape{{1, 1, 1, 1, 3}}, upTo(7), func(c *cluster) {
+		c.commit(c.all)
+		c.run(2 * time.Second)
+		cut := c.partition(c.superleaf(5))
+		c.changeTo(c.part(upTo(4), brisk()))
+		c.run(2 * time.Second)
+		cut.end()
+		c.awaitAll(c.superleaf(5), "it knows", func(p *process) bool { return errors.Is(p.life.chain.WaitReady(), chain.ErrNotConsenter) })
 	})
 }
 
