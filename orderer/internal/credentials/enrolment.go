@@ -70,7 +70,9 @@ func (e *Enrolment) load() error {
 		e.current = renewed
 		logger.Infof("Loaded a renewed enrolment certificate from %q, valid until %s", e.dir, found.NotAfter.Format(time.RFC3339))
 	}
-	if slices.ContainsFunc(certificates, func(other *x509.Certificate) bool { return !other.IsCA && other.NotAfter.After(certificates[0].NotAfter) }) {
+	if slices.ContainsFunc(certificates, func(other *x509.Certificate) bool {
+		return !other.IsCA && other.NotAfter.After(certificates[0].NotAfter)
+	}) {
 		return fmt.Errorf("%q has one that lasts longer, but only the first by file name counts; remove the old one", e.dir)
 	}
 	return nil
