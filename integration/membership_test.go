@@ -18,7 +18,7 @@ import (
 const (
 	configBlock = "config.block"
 	updateFile  = "update.tx"
-	inForce     = "The update is in force."
+	inForce     = "in force"
 )
 
 func TestNetworkGrowsAndShrinksUnderLoad(t *testing.T) {

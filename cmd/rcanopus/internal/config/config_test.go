@@ -1,12 +1,15 @@
 package config
 
 import (
+	"context"
 	"crypto/sha256"
 	"fmt"
+	"io"
 	"os"
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
@@ -15,6 +18,7 @@ import (
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/configfile"
 	"github.com/rcanopus/rcanopus/internal/envelope"
 	"github.com/rcanopus/rcanopus/internal/netgen"
+	"github.com/rcanopus/rcanopus/internal/ordererconn"
 )
 
 func must(t *testing.T, err error) {
@@ -132,4 +136,23 @@ func TestMistakesLeaveFilesAlone(t *testing.T) {
 	if after, err := os.ReadFile("a.tx"); err != nil || !slices.Equal(before, after) {
 		t.Fatalf("a refused command changed the update: %v", err)
 	}
+}
+
+func TestSubmitPersistsOnlyWhileTheOrdererIsUnavailable(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ctx, cancel := context.WithTimeout(t.Context(), 10*retryPause+time.Second)
+		defer cancel()
+		for _, test := range []struct{ unavailable, wanted int }{{0, 1}, {2, 3}, {100, 9}} {
+			attempts := 0
+			err := persist(ctx, io.Discard, func() error {
+				if attempts++; attempts > test.unavailable {
+					return &ordererconn.Refusal{Status: common.Status_BAD_REQUEST}
+				}
+				return fmt.Errorf("sending: %w", &ordererconn.Refusal{Status: common.Status_SERVICE_UNAVAILABLE})
+			})
+			if err == nil || attempts != test.wanted {
+				t.Errorf("unavailable %d times: %d attempts and %v, want %d and a refusal", test.unavailable, attempts, err, test.wanted)
+			}
+		}
+	})
 }

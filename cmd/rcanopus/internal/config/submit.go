@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"github.com/spf13/cobra"
@@ -14,6 +15,8 @@ import (
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/configfile"
 	"github.com/rcanopus/rcanopus/internal/ordererconn"
 )
+
+const retryPause = 3 * time.Second
 
 func submitCommand() *cobra.Command {
 	var orderer remote
@@ -33,13 +36,30 @@ Submitting an update again does no harm.`,
 				return err
 			}
 			return orderer.with(command.Context(), func(ctx context.Context, conn *ordererconn.Conn) error {
-				return submit(ctx, conn, update, dryRun, command.OutOrStdout())
+				return persist(ctx, command.ErrOrStderr(), func() error { return submit(ctx, conn, update, dryRun, command.OutOrStdout()) })
 			})
 		},
 	}
 	orderer.addFlags(command)
 	command.Flags().BoolVar(&dryRun, "dry-run", false, "check the update and its signatures, and do not send it")
 	return command
+}
+
+// persist repeats an attempt while the orderer is unavailable, as it is during a change of leader.
+func persist(ctx context.Context, notices io.Writer, attempt func() error) error {
+	for {
+		err := attempt()
+		refusal, refused := errors.AsType[*ordererconn.Refusal](err)
+		if !refused || refusal.Status != common.Status_SERVICE_UNAVAILABLE {
+			return err
+		}
+		fmt.Fprintf(notices, "Trying again in %v: %v\n", retryPause, refusal)
+		select {
+		case <-ctx.Done():
+			return err
+		case <-time.After(retryPause):
+		}
+	}
 }
 
 func submit(ctx context.Context, conn *ordererconn.Conn, update *configfile.Update, dryRun bool, out io.Writer) error {
