@@ -175,7 +175,7 @@ func (s *Seat) libraryConfig() types.Configuration {
 		SelfID:               s.self,
 		RequestBatchMaxCount: 1, RequestBatchMaxBytes: payloadBytes, RequestMaxBytes: payloadBytes, RequestBatchMaxInterval: never,
 		// The last request may still be in the pool when the next comes.
-		RequestPoolSize: 4, RequestPoolSubmitTimeout: time.Millisecond,
+		RequestPoolSize: 4, RequestPoolSubmitTimeout: time.Second,
 		IncomingMessageBufferSize: uint64(4*len(s.in.Members) + 4),
 		RequestForwardTimeout:     never, RequestComplainTimeout: never, RequestAutoRemoveTimeout: never,
 		ViewChangeResendInterval: never, ViewChangeTimeout: never, CollectTimeout: time.Millisecond,
