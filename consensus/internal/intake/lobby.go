@@ -17,10 +17,8 @@ const (
 	maxLobbyBytes, guestBytes = 16 << 20, 256
 	// maxDirect is how many streams a node remembers to admit at once.
 	maxDirect = 8192
-	// The node after the owner waits this many beats, and the others twice as long.
-	deputyBeats = 2
-	// longestBeats ends a wait whatever the cycles do.
-	longestBeats = 25
+	// The node after the owner waits at least leastBeats, and at most longestBeats. The others wait twice as long.
+	leastBeats, longestBeats = 2, 25
 )
 
 // lobby makes sending to all cheap. Under the peer protocol BFT a stream has an
@@ -36,6 +34,8 @@ type lobby struct {
 	bytes   int
 	// direct has the streams that were admitted after all: this generation, and the one before.
 	direct [2]map[chain.Key]bool
+	// slowest is the longest that a guest has lately waited for its commit, at slowestAt. Only sweeps use them.
+	slowest, slowestAt time.Duration
 }
 
 type stream struct {
@@ -109,6 +109,7 @@ func (l *lobby) restart() {
 	if l.streams == nil {
 		l.streams = map[chain.Key]*stream{}
 	}
+	l.slowest, l.slowestAt = 0, 0
 	for _, waiting := range l.streams {
 		waiting.since = -1
 	}
@@ -207,11 +208,19 @@ func (in *Intake) sweepAlways(ctx context.Context) error {
 	}
 }
 
+// lately is how long commits have taken. What was seen counts half as much after each longest wait.
+func (in *Intake) lately(now time.Duration) time.Duration {
+	return in.lobby.slowest >> ((now - in.lobby.slowestAt) / (longestBeats * in.Beat))
+}
+
 // sweep answers a stream's guests that the ledger has, and admits the rest if they are overdue.
 func (in *Intake) sweep(ctx context.Context, waiting *stream, at moment, grown bool) error {
 	for first := in.lobby.first(waiting); first != nil && (grown || waiting.since < 0); first = in.lobby.first(waiting) {
 		if verdict, _ := in.keeper.Judge(first.key, first.tx.Envelope); verdict != evidence.Committed {
 			break
+		}
+		if waited := at.now - waiting.since; waiting.since >= 0 && waited > in.lately(at.now) {
+			in.lobby.slowest, in.lobby.slowestAt = waited, at.now
 		}
 		in.lobby.release(waiting, committedReceipt{}, nil)
 		waiting.since = -1
@@ -219,10 +228,13 @@ func (in *Intake) sweep(ctx context.Context, waiting *stream, at moment, grown b
 	if waiting.since < 0 {
 		waiting.since, waiting.cycle = at.now, at.cycle
 	}
-	beats := int((at.now - waiting.since) / in.Beat)
+	waited := at.now - waiting.since
+	if !waiting.deputy {
+		waited /= 2
+	}
 	// Under load the owner's backlog and the open cycles come first.
 	passedOver := !at.open || at.cycle > waiting.cycle+3*in.Depth
-	if beats < longestBeats && (!passedOver || beats < deputyBeats || !waiting.deputy && beats < 2*deputyBeats) {
+	if waited < longestBeats*in.Beat && (!passedOver || waited < max(leastBeats*in.Beat, 2*in.lately(at.now))) {
 		return nil
 	}
 	in.lobby.admitFromNowOn(waiting.key)
