@@ -3,7 +3,6 @@ module github.com/rcanopus/rcanopus
 go 1.26.8
 
 require (
-	filippo.io/nistec v0.0.4 // indirect
 	github.com/IBM/idemix v0.0.2-0.20240913182345-72941a5f41cd // indirect
 	github.com/IBM/idemix/bccsp/schemes/aries v0.0.0-20240913182345-72941a5f41cd // indirect
 	github.com/IBM/idemix/bccsp/schemes/weak-bb v0.0.0-20240913182345-72941a5f41cd // indirect
