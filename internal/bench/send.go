@@ -28,7 +28,7 @@ func (r *run) send(ctx context.Context, stream int) error {
 		refusal, err := s.call(ctx)
 		switch {
 		case err != nil:
-			return fmt.Errorf("a Broadcast call to orderer %s broke (%.500q); see its log", s.conn.Address(), err)
+			return fmt.Errorf("a Broadcast call to orderer %s broke (%.500q); see its log", s.conn.Address(), err.Error())
 		case refusal == nil:
 			return nil
 		case refusal.Status != common.Status_SERVICE_UNAVAILABLE:
