@@ -44,7 +44,7 @@ func TestOpenStreamsAreBounded(t *testing.T) {
 		_, delivery := n.client.Seek(t, n.Client.Signer, "a", stored(0)).Rest(t)
 		answers, err := n.client.Broadcast(fabrictest.Context(t), n.transactions(t, "a", 1, 10)...)
 		if err != nil || answers[0].Status != success || delivery != common.Status_NOT_FOUND {
-			return fmt.Errorf("after the streams ended: %v, %v and %v", delivery, answers, err)
+			return fmt.Errorf("after the streams ended: %v, %v and %w", delivery, answers, err)
 		}
 		return nil
 	})
