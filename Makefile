@@ -4,6 +4,7 @@ GO      ?= go
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo development)
 # TAGS=pkcs11 adds hardware tokens, and needs a C compiler.
 TAGS     ?=
+SKIP     ?=
 FUZZTIME ?= 10s
 SEEDS    ?= 5000
 FIRST    ?= 1
@@ -24,23 +25,27 @@ GOLANGCI_LINT ?= $(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint
 
 SIMULATION := ./consensus/internal/sim
 # The packages whose own tests run goroutines against each other.
-CONCURRENT := ./consensus/internal/transport ./consensus/internal/superleaf ./consensus/internal/seat \
-	./consensus/internal/simnet ./internal/ledger ./internal/devnet/... ./orderer/...
-RACE_SEEDS ?= 5
+CONCURRENT ?= ./consensus/internal/transport ./consensus/internal/superleaf ./consensus/internal/seat \
+	./consensus/internal/simnet ./internal/ledger ./internal/devnet/... ./orderer/... ./client
+RACE_SEEDS ?= 20
 
-.PHONY: build test demo lint race proto fuzz model soak mutants bench bench-faults dist image up down clean help
+.PHONY: build test demo lint linter race proto fuzz model soak mutants bench bench-faults dist image up down clean help
 
 build: ## Build orderer and rcanopus into bin/
 	$(GO) build -tags '$(TAGS)' -ldflags '-X github.com/rcanopus/rcanopus/internal/version.Version=$(VERSION)' -o bin/ ./cmd/...
 
 # Go's test cache does not see the sources of the programs that integration/ builds.
-test: ## Run all tests; with FABRIC_BIN, also those against stock Fabric
-	$(GO) test -count 1 -timeout 30m ./...
+# The containers run last: two large networks at once starve a small machine.
+test: ## Run all tests but those matching SKIP; with FABRIC_BIN, also those against stock Fabric
+	$(GO) test -count 1 -timeout 40m -skip '$(SKIP)' $$($(GO) list ./... | grep -v '/integration/containers$$')
+	$(GO) test -count 1 -timeout 40m -skip '$(SKIP)' ./integration/containers
 
 demo: build ## Order transactions in three regions and compare the ledgers
 	@bin/rcanopus demo
 
-lint: $(GOLANGCI_LINT) ## Lint all code and tests
+linter: $(GOLANGCI_LINT)
+
+lint: linter ## Lint all code and tests
 	$(GOLANGCI_LINT) run ./...
 
 race: ## Run the concurrent packages and RACE_SEEDS simulations under the race detector

@@ -15,7 +15,7 @@ import (
 
 const (
 	// patience only turns a hang into a failure that says what was awaited.
-	patience     = 4 * time.Minute
+	patience     = 8 * time.Minute
 	pollInterval = 50 * time.Millisecond
 )
 

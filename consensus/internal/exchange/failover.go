@@ -39,7 +39,7 @@ func (r *Representative) chooseEmulator(group *topology.Group, turn int) *emulat
 func (r *Representative) replaceEmulators() {
 	for group, old := range r.emulators {
 		tried := r.Now-old.since > 2*r.timeout(group)
-		if !(tried && r.Silent(old.node)) && max(old.recordStrikes, old.blockStrikes) < maxStrikes {
+		if (!tried || !r.Silent(old.node)) && max(old.recordStrikes, old.blockStrikes) < maxStrikes {
 			continue
 		}
 		next := r.chooseEmulator(group, old.turn+1)

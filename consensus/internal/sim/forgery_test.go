@@ -64,15 +64,15 @@ func (f *forger) rewrite(p *packet) []byte {
 	return wire.Frame(head, tail)
 }
 
-func (f *forger) transactionBlock(signer *process, real *wire.SignedHeader) []byte {
-	header, err := cycle.DecodeHeader(real.Header)
+func (f *forger) transactionBlock(signer *process, genuine *wire.SignedHeader) []byte {
+	header, err := cycle.DecodeHeader(genuine.Header)
 	if err != nil {
 		return nil
 	}
 	block := cycle.NewTxBlock(cycle.Ordinary, header.ConfigSequence, [][]byte{f.unsent})
 	switch f.rng.IntN(3) {
-	case 0: // another body under the real header
-		return wire.Frame(&wire.Message{Kind: &wire.Message_TransactionBlock{TransactionBlock: real}}, block.Body)
+	case 0: // another body under the genuine header
+		return wire.Frame(&wire.Message{Kind: &wire.Message_TransactionBlock{TransactionBlock: genuine}}, block.Body)
 	case 1: // in another superleaf's name
 		if header.Superleaf == f.id {
 			header.Superleaf = pick(f.rng, f.all.without(f.members...)).Superleaf.ID
@@ -123,19 +123,19 @@ func (f *forger) blocks(signer *process, head *wire.Blocks, tail []byte) []byte 
 	way := f.rng.IntN(3)
 	var previous []byte
 	for i, part := range parts {
-		var real common.Block
-		if proto.Unmarshal(part, &real) != nil || real.Header == nil {
+		var genuine common.Block
+		if proto.Unmarshal(part, &genuine) != nil || genuine.Header == nil {
 			continue
 		}
 		if i == 0 {
-			previous = real.Header.PreviousHash
+			previous = genuine.Header.PreviousHash
 		}
-		block := chain.NewBlock(real.Header.Number, previous, [][]byte{f.unsent})
-		switch block.Metadata = real.Metadata; way {
+		block := chain.NewBlock(genuine.Header.Number, previous, [][]byte{f.unsent})
+		switch block.Metadata = genuine.Metadata; way {
 		case 0:
-			block.Header = real.Header
+			block.Header = genuine.Header
 		case 1:
-			lastConfig, metadata, _ := chain.ReadMetadata(&real)
+			lastConfig, metadata, _ := chain.ReadMetadata(&genuine)
 			value, header := chain.MetadataValue(lastConfig, metadata), chain.SignatureHeader(signer.Identity)
 			own := &common.MetadataSignature{SignatureHeader: header, Signature: signer.sign(chain.SignedBytes(value, header, block.Header)).Value}
 			chain.SetMetadata(block, lastConfig, value, []*common.MetadataSignature{own, own, own})

@@ -162,7 +162,8 @@ func TestSeedDecidesTies(t *testing.T) {
 	}
 	winners := map[string]bool{}
 	for seed := range uint64(12) {
-		if winners[first(seed)] = true; first(seed) != first(seed) {
+		winner := first(seed)
+		if winners[winner] = true; first(seed) != winner {
 			t.Errorf("seed %d gives two orders", seed)
 		}
 	}

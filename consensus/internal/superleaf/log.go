@@ -26,8 +26,8 @@ type Config struct {
 	Joining bool
 	// Former lists the nodes of the superleaf before its last change. A joiner answers them, as one may still lead.
 	Former []topology.NodeID
-	FS      vfs.FS
-	Dir     string
+	FS     vfs.FS
+	Dir    string
 	// Send must not block. The parts never change afterwards.
 	Send    func(to topology.NodeID, class transport.Class, parts ...[]byte) bool
 	Machine Machine
