@@ -42,13 +42,11 @@ func (e *Exchange) heartbeat() {
 	if !e.Busy() {
 		interval = e.Beat * 5 / 2
 	}
-	// On a grid, so that many channels cost one wake-up and one write.
-	slot := e.Wall.Truncate(interval)
-	e.Reached(e.Now + slot + interval - e.Wall)
-	if e.announced && e.lastHeartbeat.Truncate(interval) == slot {
+	if e.announced && !e.Reached(e.lastHeartbeat+interval) {
 		return
 	}
-	e.announced, e.lastHeartbeat = true, e.Wall
+	e.announced, e.lastHeartbeat = true, e.Now
+	e.Reached(e.Now + interval)
 	head := wire.Head(statusMessage(e.groupStatus()))
 	for _, superleaf := range e.Group.Superleaves {
 		for _, node := range superleaf.Nodes {

@@ -75,8 +75,6 @@ type View struct {
 	Durable *cycle.State
 	// Now leaves out the time for which the process stood still, so that a pause fires no timeouts.
 	Now time.Duration
-	// Wall is the time since 1970. It only lets the channels of a process send their heartbeats together.
-	Wall time.Duration
 	// Alarm is the earliest time that a part has asked to look again, or 0.
 	Alarm time.Duration
 

@@ -25,7 +25,7 @@ func (n *node) Lock() {
 	n.mu.Lock()
 	now := time.Now()
 	n.view.Now += min(now.Sub(n.clocked), stallBeats*n.view.Beat)
-	n.clocked, n.view.Wall = now, time.Duration(now.UnixNano())
+	n.clocked = now
 }
 
 // Unlock implements local.Shell.

@@ -75,12 +75,9 @@ func (n *node) assume(state stored) (err error) {
 	return err
 }
 
-// processStart times each log's first tick, so that all the logs of a process tick together.
-var processStart = time.Now()
-
 func (n *node) run() error {
 	// A ticker drops the ticks that a starved process misses.
-	ticker := time.NewTicker(tickInterval - (time.Since(processStart)%tickInterval+tickInterval)%tickInterval)
+	ticker := time.NewTicker(tickInterval)
 	defer ticker.Stop()
 	ticking := true
 	n.greet()
@@ -95,12 +92,8 @@ func (n *node) run() error {
 				ticker.Stop()
 			}
 		}
-		before := n.now
 		if err := n.serve(ticker.C); err != nil || n.log.stopped() {
 			return err
-		}
-		if before == 0 && n.now > 0 && ticking {
-			ticker.Reset(tickInterval)
 		}
 	}
 }
