@@ -34,6 +34,8 @@ func TestNodeLeavesFollowsAndReturns(t *testing.T) {
 	says(t, atRover.Submit(t, fabrictest.Transaction(t, client, o.Manifest.Channel, nil), common.Status_SERVICE_UNAVAILABLE), "no consenter")
 	atRover.Seek(t, client, o.Manifest.Channel, fabrictest.From(o.height(rover))).Block(t)
 
+	// Until then the leaver is half of the superleaf's quorum.
+	awaitLog(o.ctx, t, stayer.LogPath(), "The superleaf's voters are nodes [1],")
 	o.administer(rover, "remove", "").Want(t, http.StatusNoContent)
 	o.administer(rover, "list", "").Want(t, http.StatusNotFound)
 	o.prepare("--topology", o.writePlan(o.Nodes[1:]))
