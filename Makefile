@@ -48,9 +48,11 @@ linter: $(GOLANGCI_LINT)
 lint: linter ## Lint all code and tests
 	$(GOLANGCI_LINT) run ./...
 
+# On one CPU: Go 1.26 runs the due timers of a synctest bubble in one race context, and crashes
+# if two threads do so at once (golang/go#78156). The detector needs no parallelism to find a race.
 race: ## Run the concurrent packages and RACE_SEEDS simulations under the race detector
-	$(GO) test -race -short -timeout 30m $(CONCURRENT)
-	$(GO) test -race -timeout 30m $(SIMULATION) -run '^TestSeeds$$' -seeds $(RACE_SEEDS)
+	$(GO) test -race -cpu 1 -short -timeout 30m $(CONCURRENT)
+	$(GO) test -race -cpu 1 -timeout 30m $(SIMULATION) -run '^TestSeeds$$' -seeds $(RACE_SEEDS)
 
 proto: ## Generate Go from the .proto files; needs protoc
 	GOBIN='$(CURDIR)/$(TOOLS)' $(GO) install google.golang.org/protobuf/cmd/protoc-gen-go
