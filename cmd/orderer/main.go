@@ -9,5 +9,6 @@ import (
 )
 
 func main() {
+	slackenTimers()
 	os.Exit(orderer.Main(consensus.New))
 }

@@ -1,0 +1,6 @@
+//go:build !linux
+
+package main
+
+// slackenTimers has work on Linux only.
+func slackenTimers() {}
