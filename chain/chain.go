@@ -28,11 +28,14 @@ var (
 	ErrNotConsenter = errors.New("this orderer is no consenter of the channel; send to one that is")
 )
 
+// ClusterProtocol is the name by which a TLS client asks for Host.Cluster (ALPN). What follows is HTTP/2.
+const ClusterProtocol = "fabric-consenter/1"
+
 // Host is what the orderer process lends to its consenter.
 type Host struct {
 	Signer  Signer
 	Metrics metrics.Provider
-	// Cluster is the TLS listener that other orderers dial. It asks for a
+	// Cluster serves the orderers that dial with ClusterProtocol. It asks for a
 	// client certificate; checking it is up to the consenter.
 	Cluster grpc.ServiceRegistrar
 	// ClientCertificate returns the current TLS certificate for dialling other orderers.

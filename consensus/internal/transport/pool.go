@@ -7,10 +7,15 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
+
+	"github.com/rcanopus/rcanopus/chain"
 )
 
 // maxReplyBytes bounds the headers and the pings that a listener sends.
 const maxReplyBytes = 16 << 10
+
+// replyWindow is fixed, or gRPC would answer each of them with a ping of its own.
+const replyWindow = 64 << 10
 
 type destination struct {
 	address string
@@ -55,6 +60,7 @@ func (p *pool) acquire(to destination) (*connection, error) {
 func (p *pool) newClient(address string) (*grpc.ClientConn, error) {
 	config := &tls.Config{
 		MinVersion: tls.VersionTLS12,
+		NextProtos: []string{chain.ClusterProtocol},
 		// The CAs depend on the channel, so each stream checks the chain before it sends anything.
 		InsecureSkipVerify: true,
 		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
@@ -66,7 +72,10 @@ func (p *pool) newClient(address string) (*grpc.ClientConn, error) {
 	}
 	// With "passthrough", each connection looks the host up afresh.
 	return grpc.NewClient("passthrough:///"+address,
-		grpc.WithTransportCredentials(credentials.NewTLS(config)),
+		grpc.WithTransportCredentials(corking{credentials.NewTLS(config)}),
+		grpc.WithWriteBufferSize(frameBytes),
+		grpc.WithReadBufferSize(0), // TLS has one
+		grpc.WithStaticStreamWindowSize(replyWindow), grpc.WithStaticConnWindowSize(replyWindow),
 		grpc.WithDisableRetry(),
 		grpc.WithMaxHeaderListSize(maxReplyBytes),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReplyBytes), grpc.CallContentSubtype(codecName)))

@@ -25,7 +25,7 @@ type Envelope struct {
 }
 
 // Receive returns the next message of a stream. It applies the size limit
-// itself, since a listener that is shared with the consenter has a higher one.
+// itself, so that the refusal names the setting.
 func Receive(stream grpc.ServerStream, maxBytes int) ([]byte, error) {
 	var raw Raw
 	if err := stream.RecvMsg(&raw); err != nil {

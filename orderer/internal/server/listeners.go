@@ -3,11 +3,10 @@ package server
 import (
 	"context"
 	"crypto/tls"
-	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -19,8 +18,11 @@ import (
 )
 
 const (
-	// clusterMessageBytes is the least that a listener with the cluster service lets through.
 	clusterMessageBytes = 129 << 20
+	// Fixed windows spare each vote the pings with which gRPC sizes them. Ones this wide are not for clients.
+	clusterStreamWindow, clusterConnectionWindow = 8 << 20, 32 << 20
+	// A message that is over the limit by at most explainedBytes is read, so that its refusal can name the setting.
+	explainedBytes = 1 << 20
 	// grace is how long last answers may take to leave at shutdown.
 	grace = 500 * time.Millisecond
 
@@ -47,46 +49,43 @@ func (s *server) listen(name, key, address string) (*endpoint, error) {
 	return e, nil
 }
 
-func (s *server) listenGRPC(name, section, host string, port int, tlsConfig *tls.Config, hasCluster bool) (*grpc.Server, error) {
+// listenGRPC hands other orderers' connections to consenter, unless that is nil.
+func (s *server) listenGRPC(name, section, host string, port int, tlsConfig *tls.Config, consenter *handover) (*grpc.Server, error) {
 	e, err := s.listen(name, section+".ListenPort", net.JoinHostPort(strings.Trim(host, "[]"), strconv.Itoa(port)))
 	if err != nil {
 		return nil, err
 	}
-	general := s.config.General
-	maxReceive := general.MaxRecvMsgSize
-	if hasCluster {
-		maxReceive = max(maxReceive, clusterMessageBytes)
+	options := []grpc.ServerOption{grpc.MaxRecvMsgSize(s.config.General.MaxRecvMsgSize + explainedBytes)}
+	if tlsConfig != nil {
+		options = append(options, grpc.Creds(handshakes{grpccredentials.NewTLS(tlsConfig), consenter}), grpc.ReadBufferSize(0)) // TLS has a buffer
 	}
-	options := append(s.grpcMetrics.serverOptions(),
-		grpc.MaxRecvMsgSize(maxReceive),
+	if consenter != nil {
+		consenter.address = e.listener.Addr()
+	}
+	return s.newGRPC(e, options...), nil
+}
+
+// listenConsenter follows the listenGRPC that was given the same handover.
+func (s *server) listenConsenter(listener *handover) *grpc.Server {
+	e := &endpoint{name: "the consenter", listener: listener}
+	s.endpoints = append(s.endpoints, e)
+	return s.newGRPC(e, grpc.Creds(alreadySecured{grpccredentials.NewTLS(nil)}), grpc.ReadBufferSize(0), grpc.MaxRecvMsgSize(clusterMessageBytes),
+		grpc.StaticStreamWindowSize(clusterStreamWindow), grpc.StaticConnWindowSize(clusterConnectionWindow))
+}
+
+func (s *server) newGRPC(e *endpoint, options ...grpc.ServerOption) *grpc.Server {
+	general := s.config.General
+	server := grpc.NewServer(slices.Concat(options, s.grpcMetrics.serverOptions(), []grpc.ServerOption{
 		grpc.ConnectionTimeout(general.ConnectionTimeout),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: general.Keepalive.ServerInterval, Timeout: general.Keepalive.ServerTimeout}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: general.Keepalive.ServerMinInterval, PermitWithoutStream: true}),
-	)
-	if tlsConfig != nil {
-		options = append(options, grpc.Creds(loggedHandshakes{grpccredentials.NewTLS(tlsConfig)}))
-	}
-	server := grpc.NewServer(options...)
+	})...)
 	e.serve = server.Serve
 	e.stop = func() {
 		defer time.AfterFunc(grace, server.Stop).Stop()
 		server.GracefulStop()
 	}
-	return server, nil
-}
-
-// loggedHandshakes tells the operator why a client could not connect, which gRPC keeps to its debug log.
-type loggedHandshakes struct {
-	grpccredentials.TransportCredentials
-}
-
-func (l loggedHandshakes) ServerHandshake(raw net.Conn) (net.Conn, grpccredentials.AuthInfo, error) {
-	conn, info, err := l.TransportCredentials.ServerHandshake(raw)
-	// A probe of the port hangs up without a word.
-	if err != nil && !errors.Is(err, io.EOF) {
-		logger.Warnf("TLS handshake with %s failed: %.500q", raw.RemoteAddr(), err)
-	}
-	return conn, info, err
+	return server
 }
 
 func (s *server) listenHTTP(name, key, address string, tlsConfig *tls.Config) (*http.Server, error) {

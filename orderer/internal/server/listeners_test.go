@@ -44,6 +44,13 @@ func registerClusterService(cluster grpc.ServiceRegistrar) {
 	cluster.RegisterService(&description, health.NewServer())
 }
 
+// dialAsOrderer asks for the consenter, as another orderer does.
+func (n *node) dialAsOrderer(t *testing.T, address string, who *netgen.Identity) *fabrictest.Client {
+	config := n.TLS(who)
+	config.NextProtos = []string{chain.ClusterProtocol}
+	return fabrictest.Dial(t, address, credentials.NewTLS(config))
+}
+
 func TestMutualTLSTrustsChannelsAndListedCAs(t *testing.T) {
 	n := newNode(t, netgen.Spec{})
 	outsider := func(name string) *netgen.Identity {
@@ -73,14 +80,24 @@ func TestClientsNeedNoCertificateUnlessAsked(t *testing.T) {
 		n.lend = func(host chain.Host) { registerClusterService(host.Cluster) }
 		n.start(t, "a")
 		n.client = n.Connect(t, nil)
-		cluster := codes.OK
 		if !withTLS {
-			n.client, cluster = fabrictest.Dial(t, n.Address, insecure.NewCredentials()), codes.Unimplemented
+			n.client = fabrictest.Dial(t, n.Address, insecure.NewCredentials())
 		}
 		n.submit(t, "a", success)
 		n.client.Seek(t, n.Client.Signer, "a", stored(0)).Want(t, 2, common.Status_NOT_FOUND)
-		wantCode(t, n.client, clusterService, cluster)
+		wantCode(t, n.client, clusterService, codes.Unimplemented)
 	}
+}
+
+func TestSharedPortKeepsOrderersAndClientsApart(t *testing.T) {
+	n := newNode(t, netgen.Spec{})
+	n.lend = func(host chain.Host) { registerClusterService(host.Cluster) }
+	n.start(t, "a")
+	other := n.dialAsOrderer(t, n.Address, n.Client)
+	wantCode(t, other, clusterService, codes.OK)
+	wantCode(t, other, publicService, codes.Unimplemented)
+	wantCode(t, n.client, clusterService, codes.Unimplemented)
+	wantCode(t, n.client, publicService, codes.OK)
 }
 
 func TestSeparateClusterListener(t *testing.T) {
@@ -100,11 +117,12 @@ func TestSeparateClusterListener(t *testing.T) {
 		t.Error("the consenter did not get the cluster's client certificate")
 	}
 	n.wantCertificate(t, n.Spare, n.Peer)
-	other := fabrictest.Dial(t, n.Spare, credentials.NewTLS(n.TLS(n.Client)))
+	other := n.dialAsOrderer(t, n.Spare, n.Client)
 	wantCode(t, other, clusterService, codes.OK)
 	wantCode(t, other, publicService, codes.Unimplemented)
 	wantCode(t, n.client, clusterService, codes.Unimplemented)
-	wantCode(t, fabrictest.Dial(t, n.Spare, credentials.NewTLS(n.TLS(nil))), clusterService, codes.Unavailable)
+	wantCode(t, n.dialAsOrderer(t, n.Address, n.Client), clusterService, codes.Unimplemented)
+	wantCode(t, n.dialAsOrderer(t, n.Spare, nil), clusterService, codes.Unavailable)
 }
 
 func (n *node) wantCertificate(t *testing.T, address string, holder *netgen.Identity) {

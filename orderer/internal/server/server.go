@@ -51,9 +51,10 @@ type server struct {
 	// certificates is the node's own, by role.
 	certificates map[string]func() *x509.Certificate
 
-	endpoints        []*endpoint
-	general, cluster *grpc.Server
-	admin, ops       *http.Server
+	endpoints []*endpoint
+	// cluster is nil without a separate port for other orderers. Consenting shares theirs.
+	general, cluster, consenting *grpc.Server
+	admin, ops                   *http.Server
 
 	store     *channels.Store
 	consenter chain.Consenter
@@ -99,7 +100,7 @@ func (s *server) open(newConsenter func(chain.Host) (chain.Consenter, error)) er
 	}
 	s.logNotices(secure)
 	host := chain.Host{
-		Signer: signer, Metrics: s.metrics, Cluster: s.cluster, Dir: s.store.ConsenterDir(),
+		Signer: signer, Metrics: s.metrics, Cluster: s.consenting, Dir: s.store.ConsenterDir(),
 		DialTimeout: s.config.General.Cluster.DialTimeout, Trust: secure.trust,
 		ClientCertificate: func() *tls.Certificate { return &tls.Certificate{} },
 	}
@@ -127,19 +128,24 @@ func (s *server) open(newConsenter func(chain.Host) (chain.Consenter, error)) er
 
 func (s *server) bind(secure tlsConfigs) (err error) {
 	general := s.config.General
-	shared := secure.cluster == nil && secure.general != nil
+	var shared *handover
+	if secure.cluster == nil && secure.general != nil {
+		shared = newHandover()
+	}
 	if s.general, err = s.listenGRPC("Broadcast and Deliver", "General", general.ListenAddress, general.ListenPort, secure.general, shared); err != nil {
 		return err
 	}
 	switch {
-	case shared:
-		s.cluster = s.general
+	case shared != nil:
+		s.consenting = s.listenConsenter(shared)
 	case secure.cluster == nil:
-		s.cluster = grpc.NewServer() // never served: orderers do not talk without TLS
+		s.consenting = grpc.NewServer() // never served: orderers do not talk without TLS
 	default:
-		if s.cluster, err = s.listenGRPC("the cluster", "General.Cluster", general.Cluster.ListenAddress, general.Cluster.ListenPort, secure.cluster, true); err != nil {
+		own := newHandover()
+		if s.cluster, err = s.listenGRPC("the cluster", "General.Cluster", general.Cluster.ListenAddress, general.Cluster.ListenPort, secure.cluster, own); err != nil {
 			return err
 		}
+		s.consenting = s.listenConsenter(own)
 	}
 	if s.admin, err = s.listenHTTP("the admin API", "Admin.ListenAddress", s.config.Admin.ListenAddress, secure.admin); err != nil {
 		return err
@@ -204,7 +210,7 @@ func (s *server) registerServices(ctx context.Context) {
 		Channels: s.registry, Metrics: s.metrics, MaxReceiveBytes: general.MaxRecvMsgSize, MaxSendBytes: general.MaxSendMsgSize,
 		TimeWindow: general.Authentication.TimeWindow, KeyHash: s.dialer.KeyHash(),
 	})
-	if s.cluster != s.general {
+	if s.cluster != nil {
 		orderer.RegisterAtomicBroadcastServer(s.cluster, clusterDeliver{blocks})
 	}
 	orderer.RegisterAtomicBroadcastServer(s.general, atomicBroadcast{

@@ -129,6 +129,9 @@ func (s *server) loadTLS() (t tlsConfigs, err error) {
 			return t, err
 		}
 	}
+	if t.general != nil && !cluster.Separate() {
+		t.general.NextProtos = []string{chain.ClusterProtocol}
+	}
 	if t.general != nil && general.TLS.ClientAuthRequired {
 		s.trustChannels(t.general)
 	}
@@ -137,6 +140,7 @@ func (s *server) loadTLS() (t tlsConfigs, err error) {
 			return t, err
 		}
 		t.cluster = serverTLS(t.client, tls.RequireAnyClientCert)
+		t.cluster.NextProtos = []string{chain.ClusterProtocol}
 	}
 	if t.client != nil && cluster.ClientCertificate != "" {
 		if t.client, err = s.loadPair("cluster_client", "General.Cluster.Client", cluster.ClientCertificate, cluster.ClientPrivateKey); err != nil {
