@@ -84,7 +84,7 @@ type Tuning struct {
 func DefaultTuning() Tuning {
 	return Tuning{
 		PipelineDepth: 4,
-		BatchInterval: 20 * time.Millisecond,
+		BatchInterval: 5 * time.Millisecond,
 		ReportTimeout: 2 * time.Second,
 		LeaderTimeout: 2 * time.Second,
 		PendingBytes:  4 << 20,

@@ -17,7 +17,7 @@ type Tree struct{ levels [][]Hash }
 
 // NewTree takes at least one item.
 func NewTree(items [][]byte) *Tree {
-	levels := [][]Hash{leaves(items)}
+	levels := [][]Hash{Leaves(items)}
 	for top := levels[0]; len(top) > 1; levels = append(levels, top) {
 		top = parents(slices.Clone(top))
 	}
@@ -38,7 +38,7 @@ func (t *Tree) Branch(index int) (branch []Step) {
 // Climb returns the root that a branch leads to from an item. A branch shows
 // that the item is a leaf, but not which: a root does not fix the leaves' count.
 func Climb(item []byte, branch []Step) Hash {
-	node := leaves([][]byte{item})[0]
+	node := Leaves([][]byte{item})[0]
 	for _, step := range branch {
 		if step.Left {
 			node = inner(step.Sibling, node)

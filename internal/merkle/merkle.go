@@ -2,7 +2,10 @@
 // envelopes of a Fabric block. The tree is that of RFC 6962.
 package merkle
 
-import "crypto/sha256"
+import (
+	"crypto/sha256"
+	"slices"
+)
 
 // Hash is a node of the tree.
 type Hash = [sha256.Size]byte
@@ -13,18 +16,24 @@ const (
 )
 
 // Root returns the root of the tree whose leaves are items.
-func Root(items [][]byte) Hash {
-	if len(items) == 0 {
+func Root(items [][]byte) Hash { return fold(Leaves(items)) }
+
+// RootOf returns the root above some leaves.
+func RootOf(leaves []Hash) Hash { return fold(slices.Clone(leaves)) }
+
+// fold overwrites level.
+func fold(level []Hash) Hash {
+	if len(level) == 0 {
 		return sha256.Sum256(nil)
 	}
-	level := leaves(items)
 	for len(level) > 1 {
 		level = parents(level)
 	}
 	return level[0]
 }
 
-func leaves(items [][]byte) []Hash {
+// Leaves hashes each item.
+func Leaves(items [][]byte) []Hash {
 	level := make([]Hash, len(items))
 	hasher := sha256.New()
 	prefix := []byte{leafPrefix}

@@ -94,7 +94,7 @@ func (c *Committer) execute(job cycle.Job, assisted bool) error {
 		c.Unassisted++
 	}
 	c.Logger.Debugf("Cycle %d counts groups %v and makes %d blocks; it drops %d duplicates and %d that the config no longer allows",
-		result.Cycle, job.Outcome.Counted, len(result.Blocks), result.Duplicates, result.Invalid)
+		result.Cycle, job.Outcome.Counted, len(result.Blocks), len(result.Repeats), result.Invalid)
 	if result.State.Epoch == c.Epoch { // the next epoch gets a view of its own
 		c.logStandings(result.State)
 		c.State, c.Config = result.State, result.Rules.Config

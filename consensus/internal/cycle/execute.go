@@ -65,9 +65,9 @@ type Result struct {
 	Blocks []Block
 	// Keys are those of the envelopes in Blocks.
 	Keys map[chain.Key]struct{}
-	// Duplicates and Invalid count the envelopes that were dropped.
-	Duplicates, Invalid int
-	// Repeats are those duplicates. Some may show that a client equivocated.
+	// Invalid counts the envelopes that the config no longer allows.
+	Invalid int
+	// Repeats are the duplicates that were dropped. Some may show that a client equivocated.
 	Repeats [][]byte
 }
 
@@ -83,7 +83,7 @@ func Execute(job Job) (*Result, error) {
 	state.applyOutcome(job.Outcome.Counted, rejoins, job.Rules.Topology.Tuning)
 
 	result := &Result{Cycle: state.Cycle, State: state, Rules: job.Rules}
-	envelopes, err := result.ordinary(job)
+	envelopes, leaves, err := result.ordinary(job)
 	if err != nil {
 		return nil, err
 	}
@@ -95,7 +95,11 @@ func Execute(job Job) (*Result, error) {
 	}
 	for i := range result.Blocks {
 		block := &result.Blocks[i]
-		metadata := blockmeta.Metadata{Cycle: result.Cycle, Root: merkle.Root(block.Data.Data)}
+		if len(leaves) == 0 { // the config block
+			leaves = merkle.Leaves(block.Data.Data)
+		}
+		metadata := blockmeta.Metadata{Cycle: result.Cycle, Root: merkle.RootOf(leaves[:len(block.Data.Data)])}
+		leaves = leaves[len(block.Data.Data):]
 		if i == len(result.Blocks)-1 {
 			metadata.Checkpoint = state.Encode()
 		}
@@ -104,34 +108,38 @@ func Execute(job Job) (*Result, error) {
 	return result, nil
 }
 
-// ordinary returns the envelopes that enter ordinary blocks.
-func (r *Result) ordinary(job Job) ([][]byte, error) {
+// ordinary returns the envelopes that enter ordinary blocks, with their Merkle leaves.
+func (r *Result) ordinary(job Job) ([][]byte, []merkle.Hash, error) {
 	most := 0
 	for _, block := range job.Ordered {
 		most += len(block.Envelopes)
 	}
 	r.Keys = make(map[chain.Key]struct{}, most)
-	envelopes := make([][]byte, 0, most)
+	envelopes, leaves := make([][]byte, 0, most), make([]merkle.Hash, 0, most)
 	for _, block := range job.Ordered {
 		if block.Kind != Ordinary {
 			continue
 		}
 		recheck := block.ConfigSequence != job.Rules.Config.Sequence()
-		for _, envelope := range block.Envelopes {
+		hashed := block.Leaves
+		if hashed == nil {
+			hashed = merkle.Leaves(block.Envelopes)
+		}
+		for i, envelope := range block.Envelopes {
 			if recheck && job.Rules.Config.CheckTransaction(envelope) != nil {
 				r.Invalid++
 				continue
 			}
 			first, err := r.claim(job, envelope)
 			if err != nil {
-				return nil, err
+				return nil, nil, err
 			}
 			if first {
-				envelopes = append(envelopes, envelope)
+				envelopes, leaves = append(envelopes, envelope), append(leaves, hashed[i])
 			}
 		}
 	}
-	return envelopes, nil
+	return envelopes, leaves, nil
 }
 
 // reconfigure cuts the first config transaction that is still valid as the cycle's last block.
@@ -173,7 +181,7 @@ func (r *Result) claim(job Job, envelope []byte) (first bool, err error) {
 		}
 	}
 	if duplicate {
-		r.Duplicates, r.Repeats = r.Duplicates+1, append(r.Repeats, envelope)
+		r.Repeats = append(r.Repeats, envelope)
 		return false, nil
 	}
 	r.Keys[key] = struct{}{}

@@ -110,7 +110,7 @@ func TestEachKeyCommitsOnceInOrderAndReplicasCutTheSameBlocks(t *testing.T) {
 			second.state = must(DecodeState(first.state.Encode()))
 			result := first.commit(t, ordered...)
 			wantBlocks(t, result, slices.Collect(slices.Chunk(fresh, blockEnvelopes))...)
-			equal(t, "duplicates", result.Duplicates, offered-len(fresh))
+			equal(t, "duplicates", len(result.Repeats), offered-len(fresh))
 			second.commit(t, ordered...)
 			equal(t, "the second replica's checkpoint", second.state.Encode(), first.state.Encode())
 		}

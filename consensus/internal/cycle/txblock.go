@@ -111,13 +111,15 @@ type TxBlock struct {
 	Body      []byte
 	// Envelopes share memory with Body.
 	Envelopes [][]byte
+	// Leaves are those under Root, if this node has hashed the envelopes.
+	Leaves []merkle.Hash
 }
 
 // NewTxBlock builds a block that has no lane or sequence yet.
 func NewTxBlock(kind Kind, configSequence uint64, envelopes [][]byte) *TxBlock {
-	body := wire.Join(envelopes)
-	header := Header{ConfigSequence: configSequence, Kind: kind, Size: uint32(len(body)), Root: merkle.Root(envelopes)}
-	return &TxBlock{Header: header, Body: body, Envelopes: envelopes}
+	body, leaves := wire.Join(envelopes), merkle.Leaves(envelopes)
+	header := Header{ConfigSequence: configSequence, Kind: kind, Size: uint32(len(body)), Root: merkle.RootOf(leaves)}
+	return &TxBlock{Header: header, Body: body, Envelopes: envelopes, Leaves: leaves}
 }
 
 // DecodeTxBlock checks the form of a block, but not its root: see Intact.
@@ -138,8 +140,15 @@ func DecodeTxBlock(signed *wire.SignedHeader, body []byte) (*TxBlock, error) {
 	return &TxBlock{Header: header, Signature: signed.Signature, Body: body, Envelopes: envelopes}, nil
 }
 
-// Intact tells whether the envelopes are those that the header names.
-func (b *TxBlock) Intact() bool { return merkle.Root(b.Envelopes) == b.Root }
+// Intact tells whether the envelopes are those that the header names, and if so sets Leaves.
+func (b *TxBlock) Intact() bool {
+	leaves := merkle.Leaves(b.Envelopes)
+	if merkle.RootOf(leaves) != b.Root {
+		return false
+	}
+	b.Leaves = leaves
+	return true
+}
 
 // SignedHeader encodes all but the body.
 func (b *TxBlock) SignedHeader() *wire.SignedHeader {

@@ -2,33 +2,27 @@ package exchange
 
 import (
 	"cmp"
-	"errors"
 	"maps"
 	"math"
-	"runtime"
 	"slices"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/consensus/topology"
+	"github.com/rcanopus/rcanopus/internal/merkle"
 )
 
-const (
-	// lineCaps is how many times its cap a superleaf may have in line at another (R4). The
-	// slack is for its nodes, which submit at once, and for a receiver that commits later than it.
-	lineCaps = 3
-	// envelopesPerTask is how many envelopes are worth a goroutine.
-	envelopesPerTask = 32
-)
+// lineCaps is how many times its cap a superleaf may have in line at another (R4). The
+// slack is for its nodes, which submit at once, and for a receiver that commits later than it.
+const lineCaps = 3
 
 // arrival is a block that is being verified or is on its way through the log.
 type arrival struct {
 	// until is the last cycle that it is kept for, or 0 if it goes in line.
-	until uint64
+	until  uint64
+	leaves []merkle.Hash
 }
 
 // HandleBlock verifies a transaction block that the superleaf can use, and keeps it.
@@ -107,7 +101,7 @@ func (r *Representative) fitsInLine(header cycle.Header) bool {
 
 // receiveSibling keeps a block of this group, if it passes R3. It takes the lock.
 func (r *Representative) receiveSibling(from *topology.Node, block *cycle.TxBlock) {
-	genuine := r.SignedByOrigin(block)
+	genuine, current := r.SignedByOrigin(block)
 	var config *channelconfig.Config
 	var until uint64
 	r.whileMonitor(func() {
@@ -130,12 +124,12 @@ func (r *Representative) receiveSibling(from *topology.Node, block *cycle.TxBloc
 			r.hold(block, until)
 			return
 		}
-		config, r.arriving[block.Header] = r.Config, &arrival{until}
+		config, r.arriving[block.Header] = r.Config, &arrival{until, block.Leaves}
 	})
 	if config == nil {
 		return
 	}
-	err := checkEnvelopes(config, block)
+	err := r.check(config, block, current && block.Superleaf != r.Superleaf.ID)
 	r.whileMonitor(func() {
 		if delete(r.arriving, block.Header); err == nil {
 			r.flowed[r.pathOf(block.Header)] = r.Now
@@ -154,30 +148,6 @@ func (r *Representative) holdUnchecked(block *cycle.TxBlock) {
 	if wished := r.wanted[block.Header]; wished != nil && wished.certified > r.State.Cycle && r.Lacks(block.Header) {
 		r.hold(block, wished.certified)
 	}
-}
-
-func checkEnvelopes(config *channelconfig.Config, block *cycle.TxBlock) error {
-	switch block.Kind {
-	case cycle.Barrier:
-		return nil
-	case cycle.Config:
-		_, err := config.CheckConfigTransaction(block.Envelopes[0])
-		return err
-	case cycle.Ordinary:
-	}
-	check := func(envelopes [][]byte) (err error) {
-		for i := 0; i < len(envelopes) && err == nil; i++ {
-			err = config.CheckTransaction(envelopes[i])
-		}
-		return err
-	}
-	share := max(envelopesPerTask, len(block.Envelopes)/runtime.GOMAXPROCS(0)+1)
-	own := block.Envelopes[:min(share, len(block.Envelopes))]
-	var tasks errgroup.Group
-	for envelopes := range slices.Chunk(block.Envelopes[len(own):], share) {
-		tasks.Go(func() error { return check(envelopes) })
-	}
-	return errors.Join(check(own), tasks.Wait())
 }
 
 // receiveForeign keeps another group's block if a record lists it, and else until one may.
@@ -206,14 +176,18 @@ func (r *Representative) acceptForeign(from *topology.Node, block *cycle.TxBlock
 }
 
 func (r *Representative) hold(block *cycle.TxBlock, until uint64) {
-	r.arriving[block.Header] = &arrival{until}
+	r.arriving[block.Header] = &arrival{until, block.Leaves}
 	r.Append(holdings.HoldEntry(block, until))
 }
 
 // forgetArrived forgets what has come out of the log, or has ceased to matter.
 func (r *Representative) forgetArrived() {
 	maps.DeleteFunc(r.arriving, func(header cycle.Header, arrival *arrival) bool {
-		return r.Store.Keeps(header, cmp.Or(arrival.until, math.MaxUint64)) || !r.State.Cursors.Ahead(header) ||
+		if r.Store.Keeps(header, cmp.Or(arrival.until, math.MaxUint64)) {
+			r.Store.NoteLeaves(header, arrival.leaves)
+			return true
+		}
+		return !r.State.Cursors.Ahead(header) ||
 			arrival.until != 0 && arrival.until <= r.State.Cycle ||
 			arrival.until == 0 && r.Store.InLine(header.Lane, header.Sequence) != nil
 	})

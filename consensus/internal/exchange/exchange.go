@@ -41,7 +41,10 @@ func (e *Exchange) BeginTerm() *Representative {
 }
 
 // EndTerm ends that.
-func (e *Exchange) EndTerm() { e.Representative, e.announced = nil, false }
+func (e *Exchange) EndTerm() {
+	e.Representative.announce()
+	e.Representative, e.announced = nil, false
+}
 
 // Step does what is due.
 func (e *Exchange) Step() {

@@ -52,7 +52,7 @@ func (r *Representative) repairRecords() {
 			while = r.timeout(group)
 		}
 		gap := gapOf(r.recordGaps, id, have, r.Now)
-		if !gap.stuck(have, r.Now, while) {
+		if !gap.stuck(have, r.Now, while+r.Queueing()/2) {
 			continue
 		}
 		var sources []*topology.Node
@@ -109,7 +109,7 @@ func (r *Representative) repairLanes() {
 	}
 	for lane, reach := range behind {
 		gap := gapOf(r.laneGaps, lane, reach, r.Now)
-		if !gap.stuck(reach, r.Now, 2*r.Beat) {
+		if !gap.stuck(reach, r.Now, 2*r.Beat+r.Queueing()/2) {
 			continue
 		}
 		claimants := r.claimants(func(status *wire.Status) bool { return claimedReach(status, lane) > reach })

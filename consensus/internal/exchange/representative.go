@@ -32,6 +32,7 @@ type Representative struct {
 	acknowledged map[cycle.Lane]uint64
 
 	wishes
+	checks
 	stash stash
 	// keeping and arriving are what is being verified or is on its way through the log.
 	keeping  map[recordOf]bool
@@ -51,7 +52,7 @@ func newRepresentative(e *Exchange) *Representative {
 		View: e.View, exchange: e, rank: slices.Index(e.Group.Superleaves, e.Superleaf),
 		emulators: map[*topology.Group]*emulator{}, gossipTurn: int(e.Self.ID),
 		pushed: e.Store.Last, acknowledged: map[cycle.Lane]uint64{},
-		wishes: newWishes(), keeping: map[recordOf]bool{}, arriving: map[cycle.Header]*arrival{},
+		wishes: newWishes(), checks: newChecks(), keeping: map[recordOf]bool{}, arriving: map[cycle.Header]*arrival{},
 		shunned: map[topology.SuperleafID]time.Duration{}, adopting: map[cycle.Lane]bool{},
 		recordGaps: map[topology.GroupID]*gap{}, laneGaps: map[cycle.Lane]*gap{},
 	}

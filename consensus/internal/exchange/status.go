@@ -38,9 +38,9 @@ func (e *Exchange) HandleStatus(from *topology.Node, status *wire.Status) {
 
 // heartbeat sends the node's status to all that depend on it.
 func (e *Exchange) heartbeat() {
-	interval := e.Beat
-	if !e.Busy() {
-		interval = e.Beat * 5 / 2
+	interval := e.Beat * 5 / 2
+	if e.Busy() {
+		interval = min(e.Beat+e.Queueing(), interval)
 	}
 	if e.announced && !e.Reached(e.lastHeartbeat+interval) {
 		return

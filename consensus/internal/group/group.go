@@ -22,9 +22,9 @@ type Fetcher interface {
 type Member struct {
 	*local.View
 	fetcher Fetcher
-	// lastInput is the group's newest input, and nextInput the time from which it may open another cycle.
+	// lastInput is the group's newest input, and inputAt is when this superleaf learned of it.
 	lastInput uint64
-	nextInput time.Duration
+	inputAt   time.Duration
 	duties    map[duty]*watch
 	backoff   local.Patience
 	// accusers counts the superleaves that do not hear a node, and accused is when f+1 last did not.
@@ -35,7 +35,7 @@ type Member struct {
 // New returns the member for a new monitor.
 func New(view *local.View, fetcher Fetcher) *Member {
 	return &Member{
-		View: view, fetcher: fetcher, lastInput: view.Newest(view.Group.ID).LastInput,
+		View: view, fetcher: fetcher, lastInput: view.Newest(view.Group.ID).LastInput, inputAt: view.Now - view.Interval(),
 		duties: map[duty]*watch{}, accusers: map[topology.NodeID]int{}, accused: map[topology.NodeID]time.Duration{},
 	}
 }
@@ -44,7 +44,7 @@ func New(view *local.View, fetcher Fetcher) *Member {
 func (m *Member) Step() (demand seat.Demand, complain bool) {
 	previous := m.Newest(m.Group.ID)
 	if previous.LastInput != m.lastInput {
-		m.lastInput, m.nextInput = previous.LastInput, m.Now+m.Tuning.BatchInterval
+		m.lastInput, m.inputAt = previous.LastInput, m.Now
 		m.countOmissions()
 	}
 	m.countAccusers()

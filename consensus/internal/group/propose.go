@@ -43,7 +43,7 @@ func (m *Member) nextCycle(previous *cycle.Value) (number uint64, open bool) {
 
 func (m *Member) active(number uint64) bool { return m.State.Standing(m.Group.ID).Active(number) }
 
-// input returns the group's next input if one is due, or tells that only the batch interval holds it back.
+// input returns the group's next input if one is due, or tells that it will be within a batch interval.
 func (m *Member) input(previous *cycle.Value) (input *cycle.Input, early bool) {
 	number, open := m.nextCycle(previous)
 	cursors, known := m.offered()
@@ -56,8 +56,8 @@ func (m *Member) input(previous *cycle.Value) (input *cycle.Input, early bool) {
 		return input, false
 	case len(input.Headers) == 0 && len(input.Rejoins) == 0:
 		return nil, false
-	case !m.Reached(m.nextInput):
-		return nil, true
+	case !m.Reached(m.inputAt + m.Interval()):
+		return nil, m.Now+m.Tuning.BatchInterval >= m.inputAt+m.Interval()
 	}
 	return input, false
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/topology"
+	"github.com/rcanopus/rcanopus/internal/merkle"
 )
 
 type heldBlock struct {
@@ -22,6 +23,14 @@ func (s *Store) Block(header cycle.Header) *cycle.TxBlock {
 		return held.TxBlock
 	}
 	return nil
+}
+
+// NoteLeaves spares commit the hashing of a held block, whose leaves the log does not carry.
+func (s *Store) NoteLeaves(header cycle.Header, leaves []merkle.Hash) {
+	if held := s.blocks[header]; held != nil {
+		hashed := *held.TxBlock
+		hashed.Leaves, held.TxBlock = leaves, &hashed
+	}
 }
 
 // Keeps tells whether a block is held, and stays so until a cycle is committed or the block has counted.

@@ -172,7 +172,8 @@ func (in *Intake) maySubmit(bytes int, full bool) bool {
 func (in *Intake) submit(ctx context.Context, next *batch) error {
 	if next.entry == nil {
 		next.id = rand.Uint64() //nolint:gosec // it only tells one submission from the next
-		next.entry = holdings.SubmitEntry(in.Self.ID, next.id, cycle.NewTxBlock(next.kind, next.configSequence, next.envelopes))
+		block := cycle.NewTxBlock(next.kind, next.configSequence, next.envelopes)
+		next.entry, next.header, next.leaves = holdings.SubmitEntry(in.Self.ID, next.id, block), block.Header, block.Leaves
 		next.envelopes = nil
 	}
 	var term uint64
@@ -183,6 +184,8 @@ func (in *Intake) submit(ctx context.Context, next *batch) error {
 		}
 		if sequence, applied := in.Store.Submitted(in.Self.ID, next.id); applied {
 			next.place, next.entry = cycle.Cursor{Lane: in.Store.Lane, Sequence: sequence}, nil
+			next.header.Lane, next.header.Sequence = in.Store.Lane, sequence
+			in.Store.NoteLeaves(next.header, next.leaves)
 			in.submitting, in.logged = nil, append(in.logged, next)
 			in.pace.depart(next.place, next.bytes)
 			return true, nil
@@ -190,7 +193,7 @@ func (in *Intake) submit(ctx context.Context, next *batch) error {
 		if in.Role.Leader != 0 && (in.Role.Term != term || in.Reached(resend)) {
 			// The larger the entry, the longer it may take.
 			term, resend = in.Role.Term, in.Now+in.Beat*time.Duration(resendBeats+len(next.entry)/maxBatchBytes)
-			if in.nextSubmit = in.Now + in.Tuning.BatchInterval/2; !in.Propose(next.entry) {
+			if in.nextSubmit = in.Now + in.Interval()/2; !in.Propose(next.entry) {
 				resend = in.Now + in.Beat/4
 			}
 			in.Reached(resend)

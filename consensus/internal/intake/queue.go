@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
+	"github.com/rcanopus/rcanopus/internal/merkle"
 )
 
 const (
@@ -25,9 +26,11 @@ type batch struct {
 	awaitCommit    bool
 	envelopes      [][]byte
 	bytes          int
-	// id and entry are set while it is being submitted, place once the log holds it, and height at its commit.
+	// id, entry, header and leaves are set while it is being submitted, place once the log holds it, and height at its commit.
 	id     uint64
 	entry  []byte
+	header cycle.Header
+	leaves []merkle.Hash
 	place  cycle.Cursor
 	height uint64
 

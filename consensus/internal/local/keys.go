@@ -62,8 +62,8 @@ func (k Keys) Vouching(signatures []*wire.Signature, statement func(*topology.No
 	return nil
 }
 
-// SignedByOrigin tells whether a node of a block's own superleaf signed it, in this epoch or the one before.
-func (s *Setting) SignedByOrigin(block *cycle.TxBlock) bool {
+// SignedByOrigin tells whether a node of a block's own superleaf signed it, in this epoch or the one before, and whether in this.
+func (s *Setting) SignedByOrigin(block *cycle.TxBlock) (signed, current bool) {
 	for _, members := range [...]*topology.Topology{s.Members, s.Former} {
 		if members == nil {
 			continue
@@ -71,8 +71,8 @@ func (s *Setting) SignedByOrigin(block *cycle.TxBlock) bool {
 		signer := members.Node(topology.NodeID(block.Signature.GetNode()))
 		if signer != nil && signer.Superleaf.ID == block.Superleaf &&
 			s.Keys.identity.Verify(signer.PublicKey, block.Statement(s.Channel), block.Signature.Value) == nil {
-			return true
+			return true, members == s.Members
 		}
 	}
-	return false
+	return false, false
 }

@@ -80,6 +80,7 @@ type View struct {
 
 	peers
 	window
+	tempo tempo
 }
 
 // Identity is a node's own key, and how it checks other signatures.

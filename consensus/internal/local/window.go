@@ -96,6 +96,7 @@ func (v *View) Observe() {
 				v.held[inputOf{group.ID, number}] = v.Now
 				if group == v.Group { // others get as long as this group took
 					v.waiting[number] = v.Now
+					v.startTiming(number)
 				}
 			}
 		}
@@ -179,6 +180,9 @@ func (v *View) Committed(number uint64, counted []topology.GroupID, assisted boo
 		maps.DeleteFunc(v.history, func(old uint64, _ []topology.GroupID) bool { return old+historyCycles < number })
 	}
 	if !assisted {
+		if number == v.tempo.timing {
+			v.tempo.sample(v.Now - v.tempo.since)
+		}
 		for open := range v.waiting {
 			v.waiting[open] = v.Now
 		}

@@ -127,6 +127,8 @@ func (n *node) receiveFromFellow(from *topology.Node, message *wire.Message, tai
 		n.exchange.HandleRecord(from, kind.Record, tail)
 	case *wire.Message_TransactionBlock:
 		n.exchange.HandleBlock(from, kind.TransactionBlock, tail)
+	case *wire.Message_Checked:
+		n.exchange.HandleChecked(from, kind.Checked)
 	case *wire.Message_Fetch:
 		n.exchange.HandleFetch(from, kind.Fetch)
 	case *wire.Message_Signatures:

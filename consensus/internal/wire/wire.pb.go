@@ -41,6 +41,7 @@ type Message struct {
 	//	*Message_Attestation
 	//	*Message_Forward
 	//	*Message_Forwarded
+	//	*Message_Checked
 	Kind          isMessage_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -191,6 +192,15 @@ func (x *Message) GetForwarded() *Errand {
 	return nil
 }
 
+func (x *Message) GetChecked() *Header {
+	if x != nil {
+		if x, ok := x.Kind.(*Message_Checked); ok {
+			return x.Checked
+		}
+	}
+	return nil
+}
+
 type isMessage_Kind interface {
 	isMessage_Kind()
 }
@@ -243,6 +253,10 @@ type Message_Forwarded struct {
 	Forwarded *Errand `protobuf:"bytes,12,opt,name=forwarded,proto3,oneof"`
 }
 
+type Message_Checked struct {
+	Checked *Header `protobuf:"bytes,13,opt,name=checked,proto3,oneof"` // the sender has checked this block's envelopes
+}
+
 func (*Message_Raft) isMessage_Kind() {}
 
 func (*Message_Seat) isMessage_Kind() {}
@@ -266,6 +280,8 @@ func (*Message_Attestation) isMessage_Kind() {}
 func (*Message_Forward) isMessage_Kind() {}
 
 func (*Message_Forwarded) isMessage_Kind() {}
+
+func (*Message_Checked) isMessage_Kind() {}
 
 type Raft struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -2197,7 +2213,7 @@ var File_consensus_internal_wire_wire_proto protoreflect.FileDescriptor
 
 const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	"\n" +
-	"\"consensus/internal/wire/wire.proto\x12\x10rcanopus.wire.v1\"\xd2\x05\n" +
+	"\"consensus/internal/wire/wire.proto\x12\x10rcanopus.wire.v1\"\x88\x06\n" +
 	"\aMessage\x12,\n" +
 	"\x04raft\x18\x01 \x01(\v2\x16.rcanopus.wire.v1.RaftH\x00R\x04raft\x123\n" +
 	"\x04seat\x18\x02 \x01(\v2\x1d.rcanopus.wire.v1.InstanceRefH\x00R\x04seat\x122\n" +
@@ -2213,7 +2229,8 @@ const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	"\vattestation\x18\n" +
 	" \x01(\v2\".rcanopus.wire.v1.SignedCheckpointH\x00R\vattestation\x124\n" +
 	"\aforward\x18\v \x01(\v2\x18.rcanopus.wire.v1.ErrandH\x00R\aforward\x128\n" +
-	"\tforwarded\x18\f \x01(\v2\x18.rcanopus.wire.v1.ErrandH\x00R\tforwardedB\x06\n" +
+	"\tforwarded\x18\f \x01(\v2\x18.rcanopus.wire.v1.ErrandH\x00R\tforwarded\x124\n" +
+	"\achecked\x18\r \x01(\v2\x18.rcanopus.wire.v1.HeaderH\x00R\acheckedB\x06\n" +
 	"\x04kind\"\x06\n" +
 	"\x04Raft\"A\n" +
 	"\x06Errand\x12\x0e\n" +
@@ -2421,42 +2438,43 @@ var file_consensus_internal_wire_wire_proto_depIdxs = []int32{
 	15, // 9: rcanopus.wire.v1.Message.attestation:type_name -> rcanopus.wire.v1.SignedCheckpoint
 	2,  // 10: rcanopus.wire.v1.Message.forward:type_name -> rcanopus.wire.v1.Errand
 	2,  // 11: rcanopus.wire.v1.Message.forwarded:type_name -> rcanopus.wire.v1.Errand
-	5,  // 12: rcanopus.wire.v1.SignedHeader.header:type_name -> rcanopus.wire.v1.Header
-	6,  // 13: rcanopus.wire.v1.SignedHeader.signature:type_name -> rcanopus.wire.v1.Signature
-	4,  // 14: rcanopus.wire.v1.Status.records:type_name -> rcanopus.wire.v1.RecordRef
-	8,  // 15: rcanopus.wire.v1.Status.lanes:type_name -> rcanopus.wire.v1.Cursor
-	10, // 16: rcanopus.wire.v1.Status.subscription:type_name -> rcanopus.wire.v1.Subscription
-	8,  // 17: rcanopus.wire.v1.Status.safe:type_name -> rcanopus.wire.v1.Cursor
-	4,  // 18: rcanopus.wire.v1.Fetch.records_after:type_name -> rcanopus.wire.v1.RecordRef
-	8,  // 19: rcanopus.wire.v1.Fetch.lanes_after:type_name -> rcanopus.wire.v1.Cursor
-	5,  // 20: rcanopus.wire.v1.Fetch.headers:type_name -> rcanopus.wire.v1.Header
-	15, // 21: rcanopus.wire.v1.Blocks.checkpoint:type_name -> rcanopus.wire.v1.SignedCheckpoint
-	6,  // 22: rcanopus.wire.v1.SignedCheckpoint.signatures:type_name -> rcanopus.wire.v1.Signature
-	17, // 23: rcanopus.wire.v1.Entry.submit:type_name -> rcanopus.wire.v1.Submit
-	18, // 24: rcanopus.wire.v1.Entry.hold:type_name -> rcanopus.wire.v1.Hold
-	4,  // 25: rcanopus.wire.v1.Entry.record:type_name -> rcanopus.wire.v1.RecordRef
-	19, // 26: rcanopus.wire.v1.Entry.seat_state:type_name -> rcanopus.wire.v1.SeatState
-	15, // 27: rcanopus.wire.v1.Entry.prune:type_name -> rcanopus.wire.v1.SignedCheckpoint
-	15, // 28: rcanopus.wire.v1.Entry.attested:type_name -> rcanopus.wire.v1.SignedCheckpoint
-	20, // 29: rcanopus.wire.v1.Entry.counters:type_name -> rcanopus.wire.v1.Counters
-	8,  // 30: rcanopus.wire.v1.Entry.adopt:type_name -> rcanopus.wire.v1.Cursor
-	5,  // 31: rcanopus.wire.v1.Submit.header:type_name -> rcanopus.wire.v1.Header
-	7,  // 32: rcanopus.wire.v1.Hold.block:type_name -> rcanopus.wire.v1.SignedHeader
-	3,  // 33: rcanopus.wire.v1.SeatState.instance:type_name -> rcanopus.wire.v1.InstanceRef
-	21, // 34: rcanopus.wire.v1.Counters.submitted:type_name -> rcanopus.wire.v1.Submitted
-	23, // 35: rcanopus.wire.v1.Value.input:type_name -> rcanopus.wire.v1.Input
-	25, // 36: rcanopus.wire.v1.Value.reports:type_name -> rcanopus.wire.v1.Report
-	26, // 37: rcanopus.wire.v1.Value.settlements:type_name -> rcanopus.wire.v1.Settlement
-	27, // 38: rcanopus.wire.v1.Value.evidence:type_name -> rcanopus.wire.v1.Evidence
-	5,  // 39: rcanopus.wire.v1.Input.headers:type_name -> rcanopus.wire.v1.Header
-	24, // 40: rcanopus.wire.v1.Input.rejoins:type_name -> rcanopus.wire.v1.Rejoin
-	8,  // 41: rcanopus.wire.v1.Checkpoint.cursors:type_name -> rcanopus.wire.v1.Cursor
-	29, // 42: rcanopus.wire.v1.Checkpoint.standings:type_name -> rcanopus.wire.v1.Standing
-	43, // [43:43] is the sub-list for method output_type
-	43, // [43:43] is the sub-list for method input_type
-	43, // [43:43] is the sub-list for extension type_name
-	43, // [43:43] is the sub-list for extension extendee
-	0,  // [0:43] is the sub-list for field type_name
+	5,  // 12: rcanopus.wire.v1.Message.checked:type_name -> rcanopus.wire.v1.Header
+	5,  // 13: rcanopus.wire.v1.SignedHeader.header:type_name -> rcanopus.wire.v1.Header
+	6,  // 14: rcanopus.wire.v1.SignedHeader.signature:type_name -> rcanopus.wire.v1.Signature
+	4,  // 15: rcanopus.wire.v1.Status.records:type_name -> rcanopus.wire.v1.RecordRef
+	8,  // 16: rcanopus.wire.v1.Status.lanes:type_name -> rcanopus.wire.v1.Cursor
+	10, // 17: rcanopus.wire.v1.Status.subscription:type_name -> rcanopus.wire.v1.Subscription
+	8,  // 18: rcanopus.wire.v1.Status.safe:type_name -> rcanopus.wire.v1.Cursor
+	4,  // 19: rcanopus.wire.v1.Fetch.records_after:type_name -> rcanopus.wire.v1.RecordRef
+	8,  // 20: rcanopus.wire.v1.Fetch.lanes_after:type_name -> rcanopus.wire.v1.Cursor
+	5,  // 21: rcanopus.wire.v1.Fetch.headers:type_name -> rcanopus.wire.v1.Header
+	15, // 22: rcanopus.wire.v1.Blocks.checkpoint:type_name -> rcanopus.wire.v1.SignedCheckpoint
+	6,  // 23: rcanopus.wire.v1.SignedCheckpoint.signatures:type_name -> rcanopus.wire.v1.Signature
+	17, // 24: rcanopus.wire.v1.Entry.submit:type_name -> rcanopus.wire.v1.Submit
+	18, // 25: rcanopus.wire.v1.Entry.hold:type_name -> rcanopus.wire.v1.Hold
+	4,  // 26: rcanopus.wire.v1.Entry.record:type_name -> rcanopus.wire.v1.RecordRef
+	19, // 27: rcanopus.wire.v1.Entry.seat_state:type_name -> rcanopus.wire.v1.SeatState
+	15, // 28: rcanopus.wire.v1.Entry.prune:type_name -> rcanopus.wire.v1.SignedCheckpoint
+	15, // 29: rcanopus.wire.v1.Entry.attested:type_name -> rcanopus.wire.v1.SignedCheckpoint
+	20, // 30: rcanopus.wire.v1.Entry.counters:type_name -> rcanopus.wire.v1.Counters
+	8,  // 31: rcanopus.wire.v1.Entry.adopt:type_name -> rcanopus.wire.v1.Cursor
+	5,  // 32: rcanopus.wire.v1.Submit.header:type_name -> rcanopus.wire.v1.Header
+	7,  // 33: rcanopus.wire.v1.Hold.block:type_name -> rcanopus.wire.v1.SignedHeader
+	3,  // 34: rcanopus.wire.v1.SeatState.instance:type_name -> rcanopus.wire.v1.InstanceRef
+	21, // 35: rcanopus.wire.v1.Counters.submitted:type_name -> rcanopus.wire.v1.Submitted
+	23, // 36: rcanopus.wire.v1.Value.input:type_name -> rcanopus.wire.v1.Input
+	25, // 37: rcanopus.wire.v1.Value.reports:type_name -> rcanopus.wire.v1.Report
+	26, // 38: rcanopus.wire.v1.Value.settlements:type_name -> rcanopus.wire.v1.Settlement
+	27, // 39: rcanopus.wire.v1.Value.evidence:type_name -> rcanopus.wire.v1.Evidence
+	5,  // 40: rcanopus.wire.v1.Input.headers:type_name -> rcanopus.wire.v1.Header
+	24, // 41: rcanopus.wire.v1.Input.rejoins:type_name -> rcanopus.wire.v1.Rejoin
+	8,  // 42: rcanopus.wire.v1.Checkpoint.cursors:type_name -> rcanopus.wire.v1.Cursor
+	29, // 43: rcanopus.wire.v1.Checkpoint.standings:type_name -> rcanopus.wire.v1.Standing
+	44, // [44:44] is the sub-list for method output_type
+	44, // [44:44] is the sub-list for method input_type
+	44, // [44:44] is the sub-list for extension type_name
+	44, // [44:44] is the sub-list for extension extendee
+	0,  // [0:44] is the sub-list for field type_name
 }
 
 func init() { file_consensus_internal_wire_wire_proto_init() }
@@ -2477,6 +2495,7 @@ func file_consensus_internal_wire_wire_proto_init() {
 		(*Message_Attestation)(nil),
 		(*Message_Forward)(nil),
 		(*Message_Forwarded)(nil),
+		(*Message_Checked)(nil),
 	}
 	file_consensus_internal_wire_wire_proto_msgTypes[16].OneofWrappers = []any{
 		(*Entry_Submit)(nil),
