@@ -61,13 +61,12 @@ func fromText(path string, text []byte) (*Config, error) {
 	// Viper gets the file's values as nodes, which keep their line and their
 	// spelling: a PIN of 0123 is no number.
 	layers := viper.New()
-	layers.SetEnvPrefix(envPrefix)
-	layers.SetEnvKeyReplacer(strings.NewReplacer(".", "_"))
-	layers.AutomaticEnv()
 	for key, node := range file.values {
 		layers.SetDefault(key, node)
 	}
 	for _, key := range slices.Sorted(maps.Keys(settings)) {
+		// Under AutomaticEnv, a variable such as ORDERER_GENERAL_TLS would hide that whole section of the file.
+		layers.MustBindEnv(key, variable(key))
 		var node *yaml.Node
 		switch value := layers.Get(key).(type) {
 		case string:

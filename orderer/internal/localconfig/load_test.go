@@ -208,3 +208,15 @@ func FuzzLoad(f *testing.F) {
 		}
 	})
 }
+
+func TestVariableNamedAfterASectionLeavesItInForce(t *testing.T) {
+	text := string(read(t, everyKey))
+	want := load(t, text)
+	for _, name := range []string{"ORDERER_GENERAL_TLS", "ORDERER_ADMIN", "ORDERER_FILELEDGER"} {
+		t.Setenv(name, "true")
+		got := load(t, text)
+		if wantSettings(t, got, want); !slices.Contains(got.Ignored, `"`+name+`"`) {
+			t.Errorf("%s is not among the ignored %q", name, got.Ignored)
+		}
+	}
+}
