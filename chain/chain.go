@@ -56,16 +56,16 @@ type Signer interface {
 
 // Consenter orders the channels of one process.
 type Consenter interface {
-	// CheckConfig tells whether the consenter can run a channel with config
-	// next. Current is nil when a channel is joined.
-	CheckConfig(current, next *channelconfig.Config) error
+	// CheckConfig tells whether the consenter can run a channel with config.
+	CheckConfig(config *channelconfig.Config) error
+	// CheckUpdate is CheckConfig for a config that is to follow current. Last, it refuses
+	// a change of members after which those that are ready could not commit. It asks
+	// about members of either config, from the calling goroutine.
+	CheckUpdate(current, next *channelconfig.Config, ready func(Member) bool) error
 	// IsMember tells whether config lists this node as a consenter.
 	IsMember(config *channelconfig.Config) bool
 	// Members lists the consenters of a config.
 	Members(config *channelconfig.Config) ([]Member, error)
-	// CheckQuorum refuses a change of members after which those that are ready could
-	// not commit. It asks about members of either config, from the calling goroutine.
-	CheckQuorum(current, next *channelconfig.Config, ready func(Member) bool) error
 	// HandleChain prepares a channel. While the ledger's config does not list this
 	// node, the chain answers ErrNotConsenter and leaves the ledger to a follower.
 	HandleChain(ledger Ledger) (Chain, error)

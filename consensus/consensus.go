@@ -43,7 +43,7 @@ func New(host chain.Host) (chain.Consenter, error) {
 
 func (c *consenter) HandleChain(ledger chain.Ledger) (chain.Chain, error) {
 	config := ledger.Config()
-	if err := c.CheckConfig(nil, config); err != nil {
+	if err := c.CheckConfig(config); err != nil {
 		return nil, err
 	}
 	dir, err := c.dirOf(config.ChannelID())

@@ -16,26 +16,36 @@ import (
 // maxNamed bounds the nodes that one refusal names.
 const maxNamed = 12
 
-func (c *consenter) CheckConfig(current, next *channelconfig.Config) error {
-	after, err := topology.FromConfig(next)
-	if err == nil {
-		err = c.checkTLS(after)
-	}
-	if err != nil || current == nil {
+func (c *consenter) CheckConfig(config *channelconfig.Config) error {
+	_, err := c.runnable(config)
+	return err
+}
+
+func (c *consenter) CheckUpdate(current, next *channelconfig.Config, ready func(chain.Member) bool) error {
+	after, err := c.runnable(next)
+	if err != nil {
 		return err
 	}
 	before, err := topology.FromConfig(current)
 	if err != nil {
 		return err
 	}
-	return topology.CheckChange(before, after)
+	if err := topology.CheckChange(before, after); err != nil || before.SameMembers(after) {
+		return err
+	}
+	return checkQuorum(before, after, ready)
 }
 
-func (c *consenter) checkTLS(members *topology.Topology) error {
-	if certificate := c.host.ClientCertificate(); len(members.Nodes()) > 1 && (certificate == nil || len(certificate.Certificate) == 0) {
-		return errors.New("the channel has other orderers, which talk only over TLS; set General.TLS.Enabled")
+// runnable returns a config's topology, if this process could run it.
+func (c *consenter) runnable(config *channelconfig.Config) (*topology.Topology, error) {
+	members, err := topology.FromConfig(config)
+	if err != nil {
+		return nil, err
 	}
-	return nil
+	if certificate := c.host.ClientCertificate(); len(members.Nodes()) > 1 && (certificate == nil || len(certificate.Certificate) == 0) {
+		return nil, errors.New("the channel has other orderers, which talk only over TLS; set General.TLS.Enabled")
+	}
+	return members, nil
 }
 
 func (c *consenter) IsMember(config *channelconfig.Config) bool {
@@ -43,7 +53,6 @@ func (c *consenter) IsMember(config *channelconfig.Config) bool {
 	return err == nil && self != nil
 }
 
-// Members lists the consenters of a config.
 func (c *consenter) Members(config *channelconfig.Config) ([]chain.Member, error) {
 	members, err := topology.FromConfig(config)
 	if err != nil {
@@ -56,17 +65,8 @@ func (c *consenter) Members(config *channelconfig.Config) ([]chain.Member, error
 	return all, nil
 }
 
-// CheckQuorum refuses a change of members after which the nodes that are ready could not commit (R12).
-// It asks about members of both configs, and about none if the members stay the same.
-func (c *consenter) CheckQuorum(current, next *channelconfig.Config, ready func(chain.Member) bool) error {
-	before, err := topology.FromConfig(current)
-	if err != nil {
-		return err
-	}
-	after, err := topology.FromConfig(next)
-	if err != nil || slices.EqualFunc(before.Nodes(), after.Nodes(), sameMember) {
-		return err
-	}
+// checkQuorum refuses a change of members after which the nodes that are ready could not commit (R12).
+func checkQuorum(before, after *topology.Topology, ready func(chain.Member) bool) error {
 	roll := rollCall{before: before, ready: ready}
 	if shortfall := roll.shortfall(after); shortfall != "" {
 		names := roll.absent[:min(len(roll.absent), maxNamed)]
@@ -78,10 +78,6 @@ func (c *consenter) CheckQuorum(current, next *channelconfig.Config, ready func(
 			shortfall, strings.Join(names, ", "))
 	}
 	return nil
-}
-
-func sameMember(a, b *topology.Node) bool {
-	return a.ID == b.ID && a.Address == b.Address && slices.Equal(a.Identity, b.Identity)
 }
 
 // rollCall counts the superleaves and groups that will work.

@@ -15,11 +15,7 @@ import (
 	"github.com/rcanopus/rcanopus/internal/netgen"
 )
 
-// roster is what the front end asks of a consenter whose members can change.
-type roster interface {
-	Members(config *channelconfig.Config) ([]chain.Member, error)
-	CheckQuorum(current, next *channelconfig.Config, ready func(chain.Member) bool) error
-}
+func everyone(chain.Member) bool { return true }
 
 func dropTopology(root *common.ConfigGroup) { delete(root.Groups["Orderer"].Values, "KafkaBrokers") }
 
@@ -46,17 +42,17 @@ func without(nodes ...topology.NodeID) func(*topology.Topology) {
 	}
 }
 
-func TestCheckConfigTakesAValidTopologyAndAValidChange(t *testing.T) {
+func TestConsenterTakesAValidTopologyAndAValidChange(t *testing.T) {
 	network := generate(t, []int{1, 1}, []int{1})
 	consenter, current := consenterOn(t, hostOf(t, network.Nodes[0])), edited(t, network, unchanged)
-	fabrictest.Must(t, consenter.CheckConfig(nil, current))
-	fabrictest.Must(t, consenter.CheckConfig(current, changed(t, network, without(3))))
-	fabrictest.Must(t, consenter.CheckConfig(current, changed(t, network, func(members *topology.Topology) { members.Tuning.PipelineDepth++ })))
+	fabrictest.Must(t, consenter.CheckConfig(current))
+	fabrictest.Must(t, consenter.CheckUpdate(current, changed(t, network, without(3)), everyone))
+	fabrictest.Must(t, consenter.CheckUpdate(current, changed(t, network, func(members *topology.Topology) { members.Tuning.PipelineDepth++ }), everyone))
 
 	broken := edited(t, network, dropTopology)
 	_, why := topology.FromConfig(broken)
-	msptest.WantError(t, consenter.CheckConfig(nil, broken), why.Error())
-	msptest.WantError(t, consenter.CheckConfig(current, broken), why.Error())
+	msptest.WantError(t, consenter.CheckConfig(broken), why.Error())
+	msptest.WantError(t, consenter.CheckUpdate(current, broken, everyone), why.Error())
 
 	for want, change := range map[string]func(*topology.Topology){
 		"would change its ID": func(members *topology.Topology) { members.Node(2).ID = 9 },
@@ -66,8 +62,14 @@ func TestCheckConfigTakesAValidTopologyAndAValidChange(t *testing.T) {
 			first.Superleaves, second.Superleaves = first.Superleaves[:1], append(second.Superleaves, first.Superleaves[1])
 		},
 	} {
-		msptest.WantError(t, consenter.CheckConfig(current, changed(t, network, change)), want)
+		msptest.WantError(t, consenter.CheckUpdate(current, changed(t, network, change), everyone), want)
 	}
+}
+
+func TestNobodyIsAskedAboutARenaming(t *testing.T) {
+	network := generate(t, []int{1, 1})
+	renamed := changed(t, network, func(members *topology.Topology) { members.Node(1).Name, members.Group(1).Path = "other", "eu" })
+	fabrictest.Must(t, consenterOn(t, hostOf(t, network.Nodes[0])).CheckUpdate(edited(t, network, unchanged), renamed, func(chain.Member) bool { return false }))
 }
 
 func TestNodeWithoutTLSOrdersOnlyAlone(t *testing.T) {
@@ -75,7 +77,7 @@ func TestNodeWithoutTLSOrdersOnlyAlone(t *testing.T) {
 	host := hostOf(t, network.Nodes[0])
 	host.ClientCertificate = func() *tls.Certificate { return &tls.Certificate{} }
 	consenter := consenterOn(t, host)
-	fabrictest.Must(t, consenter.CheckConfig(nil, changed(t, network, without(2))))
+	fabrictest.Must(t, consenter.CheckConfig(changed(t, network, without(2))))
 	_, err := consenter.HandleChain(newLedger(t, network))
 	msptest.WantError(t, err, "set General.TLS.Enabled")
 }
@@ -86,14 +88,14 @@ func TestMembersAreTheNodesOfTheTopology(t *testing.T) {
 	left, broken := changed(t, network, without(2)), edited(t, network, dropTopology)
 	wantRead(t, []bool{consenter.IsMember(both), consenter.IsMember(left), consenter.IsMember(broken)}, []bool{true, false, false})
 
-	members, err := consenter.(roster).Members(left)
+	members, err := consenter.Members(left)
 	fabrictest.Must(t, err)
 	wantRead(t, members, []chain.Member{{
 		ID: 1, Name: "bg1-sl1-n1", MSPID: network.OrdererOrgs[0].MSPID, Address: network.Topology.Node(1).Address, PublicKey: &network.Nodes[0].Key.PublicKey,
 	}})
 }
 
-func TestCheckQuorumRefusesAChangeAfterWhichNothingCouldCommit(t *testing.T) {
+func TestCheckUpdateRefusesAChangeAfterWhichNothingCouldCommit(t *testing.T) {
 	type ids = []topology.NodeID
 	four, lone := []int{1, 1, 1, 1}, []int{1}
 	for name, c := range map[string]struct {
@@ -115,7 +117,7 @@ func TestCheckQuorumRefusesAChangeAfterWhichNothingCouldCommit(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			network := generate(t, c.shape...)
-			err := consenterOn(t, hostOf(t, network.Nodes[0])).(roster).CheckQuorum(
+			err := consenterOn(t, hostOf(t, network.Nodes[0])).CheckUpdate(
 				changed(t, network, without(c.joiners...)), changed(t, network, without(c.leavers...)),
 				func(member chain.Member) bool { return !slices.Contains(c.absent, topology.NodeID(member.ID)) })
 			if c.want == "" {

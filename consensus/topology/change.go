@@ -1,8 +1,10 @@
 package topology
 
 import (
+	"bytes"
 	"cmp"
 	"fmt"
+	"slices"
 )
 
 // CheckChange tells whether one topology may follow another. A log belongs to
@@ -21,9 +23,24 @@ func CheckChange(old, next *Topology) error {
 	return nil
 }
 
-// SameMembers tells whether two topologies differ at most in their tuning.
+// SameMembers tells whether two topologies differ at most in their tuning, names and paths.
 func (t *Topology) SameMembers(other *Topology) bool {
-	retuned := *other
-	retuned.Tuning = t.Tuning
-	return t.Equal(&retuned)
+	return slices.EqualFunc(t.Nodes(), other.Nodes(), sameMember)
+}
+
+// Equal tells whether two topologies differ in nothing.
+func (t *Topology) Equal(other *Topology) bool {
+	return t.Tuning == other.Tuning && slices.EqualFunc(t.Nodes(), other.Nodes(), func(x, y *Node) bool {
+		return sameMember(x, y) && x.labels() == y.labels()
+	})
+}
+
+// sameMember covers superleaves and groups too: none is empty, and an Identity holds the MSP ID.
+func sameMember(x, y *Node) bool {
+	return x.ID == y.ID && x.Superleaf.ID == y.Superleaf.ID && x.Superleaf.Group.ID == y.Superleaf.Group.ID &&
+		x.Address == y.Address && bytes.Equal(x.Identity, y.Identity)
+}
+
+func (n *Node) labels() [4]string {
+	return [...]string{n.Name, n.Superleaf.Name, n.Superleaf.Group.Name, n.Superleaf.Group.Path}
 }

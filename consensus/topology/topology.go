@@ -107,6 +107,21 @@ func (g *Group) Quorum() int { return Quorum(len(g.Superleaves)) }
 // Node returns nil for an unknown ID.
 func (t *Topology) Node(id NodeID) *Node { return t.nodes[id] }
 
+// NodeByKey returns the node whose certificate holds key, or nil. A renewed
+// certificate with the same key therefore still finds its node.
+func (t *Topology) NodeByKey(key crypto.PublicKey) *Node {
+	wanted, ok := key.(interface{ Equal(crypto.PublicKey) bool })
+	if !ok {
+		return nil
+	}
+	for _, node := range t.nodes {
+		if wanted.Equal(node.PublicKey) {
+			return node
+		}
+	}
+	return nil
+}
+
 // Superleaf returns nil for an unknown ID.
 func (t *Topology) Superleaf(id SuperleafID) *Superleaf { return t.superleaves[id] }
 

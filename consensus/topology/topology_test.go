@@ -97,7 +97,7 @@ func TestNewRefuses(t *testing.T) {
 	}
 }
 
-func TestEqualSeesEveryField(t *testing.T) {
+func TestEqualSeesEveryFieldAndSameMembersNoLabel(t *testing.T) {
 	type view = *topology.Topology
 	base := newChannel(t, "")
 	for name, change := range map[string]func(view){
@@ -120,6 +120,9 @@ func TestEqualSeesEveryField(t *testing.T) {
 		must(t, err)
 		if changed.Equal(base.Topology) {
 			t.Errorf("Equal misses a change of %s", name)
+		}
+		if want := name == "tuning" || name == "path" || strings.HasSuffix(name, " name"); changed.SameMembers(base.Topology) != want {
+			t.Errorf("after a change of %s, SameMembers is %t", name, !want)
 		}
 	}
 }

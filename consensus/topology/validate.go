@@ -1,9 +1,7 @@
 package topology
 
 import (
-	"bytes"
 	"cmp"
-	"crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
 	"crypto/x509"
@@ -259,34 +257,3 @@ func checkPath(path string) error {
 	return nil
 }
 
-// NodeByKey returns the node whose certificate holds key, or nil. A renewed
-// certificate with the same key therefore still finds its node.
-func (t *Topology) NodeByKey(key crypto.PublicKey) *Node {
-	wanted, ok := key.(interface{ Equal(crypto.PublicKey) bool })
-	if !ok {
-		return nil
-	}
-	for _, node := range t.nodes {
-		if wanted.Equal(node.PublicKey) {
-			return node
-		}
-	}
-	return nil
-}
-
-// Equal tells whether two topologies have the same members and tuning.
-func (t *Topology) Equal(other *Topology) bool {
-	return t.Tuning == other.Tuning && slices.EqualFunc(t.Groups, other.Groups, sameGroup)
-}
-
-func sameGroup(x, y *Group) bool {
-	return x.ID == y.ID && x.Name == y.Name && x.Path == y.Path && slices.EqualFunc(x.Superleaves, y.Superleaves, sameSuperleaf)
-}
-
-func sameSuperleaf(x, y *Superleaf) bool {
-	return x.ID == y.ID && x.Name == y.Name && x.MSPID == y.MSPID && slices.EqualFunc(x.Nodes, y.Nodes, sameNode)
-}
-
-func sameNode(x, y *Node) bool {
-	return x.ID == y.ID && x.Name == y.Name && x.Address == y.Address && bytes.Equal(x.Identity, y.Identity)
-}

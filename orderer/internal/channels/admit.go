@@ -53,13 +53,7 @@ func (r *Registry) Update(ctx context.Context, channel *Channel, envelope *messa
 		if err := r.withExpiry(config, envelope, err); err != nil {
 			return err
 		}
-		if err := r.options.Consenter.CheckConfig(config, next); err != nil {
-			return err
-		}
-		if err := channel.Chain.WaitReady(); err != nil {
-			return Unavailable(err)
-		}
-		if err := r.checkQuorum(ctx, channel, config, next); err != nil {
+		if err := r.checkUpdate(ctx, channel, config, next); err != nil {
 			return err
 		}
 		err = channel.configure(ctx, chain.Transaction{Envelope: raw, ConfigSequence: config.Sequence()})
@@ -73,15 +67,19 @@ func (r *Registry) Update(ctx context.Context, channel *Channel, envelope *messa
 	return fmt.Errorf("%w: %d other config updates came first; send this one again", chain.ErrUnavailable, maxUpdateAttempts)
 }
 
-// checkQuorum dials the addresses in next, so the update must have met its policies.
-func (r *Registry) checkQuorum(ctx context.Context, channel *Channel, current, next *channelconfig.Config) error {
+// checkUpdate dials the addresses in next, so the update must have met its policies.
+func (r *Registry) checkUpdate(ctx context.Context, channel *Channel, current, next *channelconfig.Config) error {
 	roll := r.options.Dialer.RollCall(ctx, channel.Ledger, current, next)
 	defer roll.Close()
-	err := r.options.Consenter.CheckQuorum(current, next, roll.Ready)
+	// A node that cannot order calls nobody, and refuses for good only what is wrong in itself.
+	unready := channel.Chain.WaitReady()
+	err := r.options.Consenter.CheckUpdate(current, next, func(member chain.Member) bool { return unready != nil || roll.Ready(member) })
 	switch {
 	case ctx.Err() != nil:
 		return Unavailable(ctx.Err())
-	case err != nil && roll.Faults() != "":
+	case err == nil:
+		return Unavailable(unready)
+	case roll.Faults() != "":
 		return fmt.Errorf("%w (%s)", err, roll.Faults())
 	}
 	return err

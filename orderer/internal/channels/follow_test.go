@@ -32,7 +32,7 @@ type alternating struct {
 
 func (*alternating) IsMember(config *channelconfig.Config) bool { return config.Sequence()%2 == 1 }
 
-func (a *alternating) CheckQuorum(_, next *channelconfig.Config, ready func(chain.Member) bool) error {
+func (a *alternating) CheckUpdate(_, next *channelconfig.Config, ready func(chain.Member) bool) error {
 	members, err := a.members(next)
 	if err == nil && !ready(members[0]) {
 		err = errors.New("no quorum")
@@ -106,7 +106,7 @@ func TestFollowerAppendsOnlyWhileTheNodeIsNotListed(t *testing.T) {
 	fabrictest.Await(t, func() error { return channel.HealthCheck(t.Context()) })
 }
 
-func TestUpdateProbesOnlyOnceItsSignaturesSuffice(t *testing.T) {
+func TestUpdateProbesOnlyOnceItCouldBeOrdered(t *testing.T) {
 	n := sourcetest.Start(t, "1x1x1")
 	joinBlock := extend(n.Chain)
 	n.Play(sourcetest.Script{Blocks: n.Blocks})
@@ -122,10 +122,13 @@ func TestUpdateProbesOnlyOnceItsSignaturesSuffice(t *testing.T) {
 	}
 	n.Play(sourcetest.Script{})
 	r.options.Dialer.Certificate = func() *tls.Certificate {
-		t.Error("an update without the signatures made the node dial")
+		t.Error("an update that cannot be ordered made the node dial")
 		return &tls.Certificate{}
 	}
 	msptest.WantError(t, update(n.Admin.Signer), "Admins")
+	channel.Chain.(*solo.Chain).SetFault(errors.New("no leader"))
+	msptest.WantError(t, update(n.OrdererAdmins[0].Signer), "cannot order now: no leader")
+	channel.Chain.(*solo.Chain).SetFault(nil)
 	r.options.Dialer.Certificate = func() *tls.Certificate { return &tls.Certificate{} }
 	refusal := update(n.OrdererAdmins[0].Signer)
 	if msptest.WantError(t, refusal, `no quorum ("bg1-sl1-n1": it answers NOT_FOUND`); errors.Is(refusal, chain.ErrUnavailable) {

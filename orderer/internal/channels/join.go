@@ -97,7 +97,7 @@ func (r *Registry) checkJoin(block *common.Block, config *channelconfig.Config) 
 	case config.Proto().GetChannelGroup().GetGroups()["Application"] == nil:
 		return errors.New("the config has no Application group, so no peer could use the channel; add one")
 	}
-	if err := r.options.Consenter.CheckConfig(nil, config); err != nil {
+	if err := r.options.Consenter.CheckConfig(config); err != nil {
 		return err
 	}
 	if !r.options.Consenter.IsMember(config) {

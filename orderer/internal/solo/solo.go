@@ -15,7 +15,7 @@ import (
 
 // Consenter is a chain.Consenter. Set its fields before it is used.
 type Consenter struct {
-	// Refusal is what CheckConfig and HandleChain say of every config.
+	// Refusal is what CheckConfig, CheckUpdate and HandleChain say of every config.
 	Refusal error
 	// Stranger makes the node a member of no channel.
 	Stranger bool
@@ -31,18 +31,18 @@ func (c *Consenter) Chain(channelID string) *Chain {
 }
 
 // CheckConfig implements chain.Consenter.
-func (c *Consenter) CheckConfig(_, _ *channelconfig.Config) error { return c.Refusal }
+func (c *Consenter) CheckConfig(*channelconfig.Config) error { return c.Refusal }
+
+// CheckUpdate implements chain.Consenter.
+func (c *Consenter) CheckUpdate(_, _ *channelconfig.Config, _ func(chain.Member) bool) error {
+	return c.Refusal
+}
 
 // IsMember implements chain.Consenter.
 func (c *Consenter) IsMember(*channelconfig.Config) bool { return !c.Stranger }
 
 // Members implements chain.Consenter.
 func (*Consenter) Members(*channelconfig.Config) ([]chain.Member, error) { return nil, nil }
-
-// CheckQuorum implements chain.Consenter.
-func (*Consenter) CheckQuorum(_, _ *channelconfig.Config, _ func(chain.Member) bool) error {
-	return nil
-}
 
 // HandleChain implements chain.Consenter.
 func (c *Consenter) HandleChain(ledger chain.Ledger) (chain.Chain, error) {
