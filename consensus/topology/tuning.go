@@ -3,13 +3,14 @@ package topology
 import (
 	"errors"
 	"fmt"
+	"iter"
 	"strconv"
 	"strings"
 	"time"
 )
 
-// MaxPipelineDepth is the most cycles that a channel may keep open at once.
-const MaxPipelineDepth = 16
+// maxPipelineDepth is the most cycles that a channel may keep open at once.
+const maxPipelineDepth = 16
 
 // setting is one field of a Tuning, as the channel config spells it.
 type setting struct {
@@ -21,7 +22,7 @@ type setting struct {
 
 func (t *Tuning) settings() []setting {
 	return []setting{
-		countSetting("pipeline-depth", &t.PipelineDepth, 1, MaxPipelineDepth),
+		countSetting("pipeline-depth", &t.PipelineDepth, 1, maxPipelineDepth),
 		durationSetting("batch-interval", &t.BatchInterval, 0, time.Minute),
 		durationSetting("report-timeout", &t.ReportTimeout, 10*time.Millisecond, time.Hour),
 		durationSetting("leader-timeout", &t.LeaderTimeout, 10*time.Millisecond, time.Hour),
@@ -29,6 +30,30 @@ func (t *Tuning) settings() []setting {
 		replicationSetting(&t.Replication),
 		countSetting("exclude-after", &t.ExcludeAfter, 1, 1_000_000),
 	}
+}
+
+// All yields each setting's key and value as the channel config spells them.
+func (t Tuning) All() iter.Seq2[string, string] {
+	return func(yield func(key, value string) bool) {
+		for _, s := range t.settings() {
+			if !yield(s.key, s.format()) {
+				return
+			}
+		}
+	}
+}
+
+// Set changes one setting, and checks it for a channel of so many groups.
+func (t *Tuning) Set(key, value string, groups int) error {
+	if err := t.set(key, value); err != nil {
+		return &settingError{key, err}
+	}
+	for _, s := range t.settings() {
+		if err := s.check(groups); err != nil && s.key == key {
+			return &settingError{key, err}
+		}
+	}
+	return nil
 }
 
 // settingError lets the decoder point at the line of the setting at fault.

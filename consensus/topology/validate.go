@@ -61,37 +61,6 @@ func New(groups []*Group, tuning Tuning) (*Topology, error) {
 	return b.topology, nil
 }
 
-// member names a group, superleaf or node by kind and ID.
-type member struct {
-	kind string
-	id   uint32
-}
-
-// memberError lets the decoder point at the line of the member at fault.
-type memberError struct {
-	member member
-	name   string
-	err    error
-}
-
-func (e *memberError) Error() string {
-	return fmt.Sprintf("%s %d (%q): %v", e.member.kind, e.member.id, e.name, e.err)
-}
-
-func (e *memberError) Unwrap() error { return e.err }
-
-func (g *Group) blame(err error) error {
-	return &memberError{member{kindGroup, uint32(g.ID)}, g.Name, err}
-}
-
-func (s *Superleaf) blame(err error) error {
-	return &memberError{member{kindSuperleaf, uint32(s.ID)}, s.Name, err}
-}
-
-func (n *Node) blame(err error) error {
-	return &memberError{member{kindNode, uint32(n.ID)}, n.Name, err}
-}
-
 // claim is something that only one member may have.
 type claim struct{ kind, what, value string }
 
@@ -232,6 +201,12 @@ func certificateDER(text []byte) ([]byte, error) {
 	return block.Bytes, nil
 }
 
+// CheckAddress tells whether an address is fit for a node or an endpoint.
+func CheckAddress(address string) error {
+	_, _, err := splitAddress(address)
+	return err
+}
+
 func splitAddress(address string) (host string, port uint16, err error) {
 	host, portText, splitErr := net.SplitHostPort(address)
 	number, portErr := strconv.ParseUint(portText, 10, 16)
@@ -256,4 +231,3 @@ func checkPath(path string) error {
 	}
 	return nil
 }
-
