@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
@@ -126,10 +128,12 @@ func (t *Topology) writeEndpoints(group *common.ConfigGroup, given map[string][]
 	return nil
 }
 
-// organisations returns the orderer organisations' groups by MSP ID.
+// organisations returns the orderer organisations' groups by MSP ID. Of those
+// that share one, the first by name counts, as in Config.OrdererOrg.
 func organisations(group *common.ConfigGroup) (map[string]*common.ConfigGroup, error) {
 	orgs := map[string]*common.ConfigGroup{}
-	for name, org := range group.Groups {
+	for _, name := range slices.Backward(slices.Sorted(maps.Keys(group.Groups))) {
+		org := group.Groups[name]
 		var wrapper mspproto.MSPConfig
 		var config mspproto.FabricMSPConfig
 		err := readValue(org, mspKey, &wrapper)

@@ -37,10 +37,7 @@ func (p *Plan) Adopt(channelID string, config *common.Config) (*channelconfig.Co
 	if err != nil {
 		return nil, err
 	}
-	options := topology.WriteOptions{PeerProtocol: p.peerProtocol, Endpoints: map[string][]string{}}
-	for _, org := range group.Groups {
-		options.Endpoints[mspIDOf(org)] = endpointsOf(org)
-	}
+	options := topology.WriteOptions{PeerProtocol: p.peerProtocol, Endpoints: endpointsByMSP(group)}
 	var current orderer.ConsensusType
 	if proto.Unmarshal(group.Values["ConsensusType"].GetValue(), &current) != nil || !slices.Contains(peerProtocols, current.Type) {
 		options.PeerProtocol = cmp.Or(options.PeerProtocol, topology.PeerProtocolRaft)
@@ -86,11 +83,10 @@ func (c Change) Apply(current *channelconfig.Config) (*channelconfig.Config, err
 	if err != nil {
 		return nil, err
 	}
-	options := topology.WriteOptions{PeerProtocol: c.Plan.peerProtocol, Endpoints: map[string][]string{}}
-	for _, org := range group.Groups {
-		mspID := mspIDOf(org)
-		if options.Endpoints[mspID] = endpointsOf(org); !plan.givesEndpoints(mspID) {
-			options.Endpoints[mspID] = followNodes(endpointsOf(org), addressesOf(before, mspID), addressesOf(after, mspID))
+	options := topology.WriteOptions{PeerProtocol: c.Plan.peerProtocol, Endpoints: endpointsByMSP(group)}
+	for mspID, endpoints := range options.Endpoints {
+		if !plan.givesEndpoints(mspID) {
+			options.Endpoints[mspID] = followNodes(endpoints, addressesOf(before, mspID), addressesOf(after, mspID))
 		}
 		// From V3_0 on, even an organisation that is only about to join must list endpoints.
 		if len(options.Endpoints[mspID]) == 0 && current.OrdererOrg(mspID) == nil && current.HasChannelCapability("V3_0") {

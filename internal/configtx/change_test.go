@@ -6,8 +6,12 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/hyperledger/fabric-protos-go-apiv2/common"
+	"google.golang.org/protobuf/proto"
+
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/topology"
+	"github.com/rcanopus/rcanopus/internal/msptest"
 )
 
 const (
@@ -142,4 +146,23 @@ func FuzzPlan(f *testing.F) {
 			t.Fatalf("a plan removed or renumbered a member: %s", outline(t, next))
 		}
 	})
+}
+
+// Fabric lets two organisations share an MSP.
+func TestOrganisationsOfOneMSPKeepTheirOwnEndpoints(t *testing.T) {
+	config, err := newSite(t).genesis(t, sample(t))
+	must(t, err)
+	shared := config.Proto()
+	orgs := shared.ChannelGroup.Groups[ordererKey].Groups
+	orgs["Twin"] = proto.CloneOf(orgs[config.OrdererOrgs()[0].Name])
+	orgs["Twin"].Values[endpointsKey].Value = msptest.Marshal(&common.OrdererAddresses{Addresses: []string{"twin:1"}})
+	config, err = channelconfig.New(config.ChannelID(), shared)
+	must(t, err)
+	for range 100 { // each has its own order of a map
+		next, err := Change{}.Apply(config)
+		must(t, err)
+		if differences := config.Differences(next); len(differences) > 0 {
+			t.Fatalf("no change at all would %q", differences)
+		}
+	}
 }

@@ -133,6 +133,15 @@ func MSPs(config *common.Config) map[string]*mspproto.FabricMSPConfig {
 	return msps
 }
 
+// endpointsByMSP has an entry for each MSP. Of organisations that share one, the first by name counts.
+func endpointsByMSP(orderers *common.ConfigGroup) map[string][]string {
+	endpoints := map[string][]string{}
+	for _, name := range slices.Backward(slices.Sorted(maps.Keys(orderers.Groups))) {
+		endpoints[mspIDOf(orderers.Groups[name])] = endpointsOf(orderers.Groups[name])
+	}
+	return endpoints
+}
+
 func endpointsOf(org *common.ConfigGroup) []string {
 	var endpoints common.OrdererAddresses
 	if proto.Unmarshal(org.GetValues()[endpointsKey].GetValue(), &endpoints) != nil {
