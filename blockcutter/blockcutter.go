@@ -7,6 +7,7 @@ package blockcutter
 import (
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
+	"github.com/rcanopus/rcanopus/internal/fabricwire"
 )
 
 // Cut returns the envelopes in order, in batches that are never empty. A batch
@@ -22,7 +23,7 @@ func Cut(envelopes [][]byte, size channelconfig.BatchSize) [][][]byte {
 	for i, envelope := range envelopes {
 		envelopeBytes := uint64(chain.EnvelopeSize(envelope))
 		full := uint64(i-start) >= uint64(size.MaxMessageCount) || batchBytes+envelopeBytes > uint64(size.PreferredMaxBytes)
-		inShape, inType := channelconfig.Endorsed(envelope)
+		inShape, inType := fabricwire.Endorsed(envelope)
 		if (full || mixed && inShape && inType) && i > start {
 			batches = append(batches, envelopes[start:i:i])
 			start, batchBytes, mixed = i, 0, false

@@ -3,34 +3,22 @@ package chain
 import (
 	"bytes"
 	"crypto/sha256"
-	"encoding/asn1"
 	"errors"
 	"fmt"
-	"math/big"
 	"slices"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/rcanopus/rcanopus/internal/fabricwire"
 )
 
 // metadataSlots is how many metadata entries a stock peer expects in a block.
 const metadataSlots = 5
 
-// HeaderBytes returns the DER form of a header, which is what Fabric hashes and signs.
-func HeaderBytes(h *common.BlockHeader) []byte {
-	der, err := asn1.Marshal(struct {
-		Number                 *big.Int
-		PreviousHash, DataHash []byte
-	}{new(big.Int).SetUint64(h.GetNumber()), h.GetPreviousHash(), h.GetDataHash()})
-	if err != nil {
-		panic(fmt.Sprintf("an integer and two byte strings always encode: %v", err))
-	}
-	return der
-}
-
 // HeaderHash returns the hash that the next block names as its predecessor.
 func HeaderHash(h *common.BlockHeader) []byte {
-	sum := sha256.Sum256(HeaderBytes(h))
+	sum := sha256.Sum256(fabricwire.HeaderBytes(h))
 	return sum[:]
 }
 
@@ -68,7 +56,7 @@ func SignatureHeader(identity []byte) []byte {
 
 // SignedBytes returns the message that a block signature covers.
 func SignedBytes(metadataValue, signatureHeader []byte, h *common.BlockHeader) []byte {
-	return slices.Concat(metadataValue, signatureHeader, HeaderBytes(h))
+	return slices.Concat(metadataValue, signatureHeader, fabricwire.HeaderBytes(h))
 }
 
 // SetMetadata fills the signatures slot, and the last-config slot that older tools read.

@@ -9,6 +9,7 @@ import (
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rcanopus/rcanopus/internal/fabricwire"
 	"github.com/rcanopus/rcanopus/internal/msptest"
 )
 
@@ -22,7 +23,7 @@ func TestHashesEqualFabrics(t *testing.T) {
 		{&common.BlockHeader{Number: 128, PreviousHash: []byte("previous"), DataHash: []byte("data")}, "301402020080040870726576696f7573040464617461", "d34be47165dc972ad76100e24b80162e4be7b110daa83d571cb623adcfe1f6fb"},
 		{&common.BlockHeader{Number: math.MaxUint64, DataHash: []byte{0}}, "3010020900ffffffffffffffff0400040100", "1e2a821047663f2e771ab53edbe1f753e138fa86eeef2b3885dc3207f3bf0b0b"},
 	} {
-		if der, hash := hex.EncodeToString(HeaderBytes(c.header)), hex.EncodeToString(HeaderHash(c.header)); der != c.der || hash != c.hash {
+		if der, hash := hex.EncodeToString(fabricwire.HeaderBytes(c.header)), hex.EncodeToString(HeaderHash(c.header)); der != c.der || hash != c.hash {
 			t.Errorf("header %v is %s, with hash %s", c.header, der, hash)
 		}
 	}

@@ -4,6 +4,8 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
+
+	"github.com/rcanopus/rcanopus/internal/fabricwire"
 )
 
 // TxID is Fabric's transaction ID: the SHA-256 of the nonce and then the creator.
@@ -12,9 +14,9 @@ type TxID [sha256.Size]byte
 // TxIDOf computes the ID of a marshalled envelope, which has none without a
 // nonce. It never reads the header's tx_id, where anyone can write another's.
 func TxIDOf(envelope []byte) (id TxID, has bool) {
-	payload, _, _ := firstTwoFields(envelope, nil, nil)
-	_, signatureHeader := payloadHeaders(payload)
-	creator, nonce, _ := firstTwoFields(signatureHeader, nil, nil)
+	payload, _, _ := fabricwire.ReadPair(envelope)
+	_, signatureHeader := fabricwire.PayloadHeaders(payload)
+	creator, nonce, _ := fabricwire.ReadPair(signatureHeader)
 	if len(nonce) == 0 {
 		return id, false
 	}

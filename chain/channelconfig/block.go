@@ -1,16 +1,15 @@
 package channelconfig
 
 import (
-	"encoding/asn1"
 	"errors"
 	"fmt"
-	"math/big"
 	"slices"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rcanopus/rcanopus/internal/fabricwire"
 	"github.com/rcanopus/rcanopus/msp"
 )
 
@@ -40,13 +39,7 @@ func (c *Config) blockSignatures(block *common.Block) ([]msp.SignedData, error) 
 	if block.GetHeader() == nil || len(slots) == 0 || proto.Unmarshal(slots[common.BlockMetadataIndex_SIGNATURES], &metadata) != nil {
 		return nil, errors.New("its header or its signature metadata is missing or damaged")
 	}
-	header, err := asn1.Marshal(struct {
-		Number                 *big.Int
-		PreviousHash, DataHash []byte
-	}{new(big.Int).SetUint64(block.Header.Number), block.Header.PreviousHash, block.Header.DataHash})
-	if err != nil {
-		return nil, err
-	}
+	header := fabricwire.HeaderBytes(block.Header)
 	if count, size := len(metadata.Signatures), len(metadata.Value)+len(header); count > maxSignatures || count*size > maxSignedBytes {
 		return nil, fmt.Errorf("it has %d signatures on %d bytes, and may have %d, on %d bytes in all", count, size, maxSignatures, maxSignedBytes)
 	}
@@ -65,7 +58,7 @@ func (c *Config) blockSignatures(block *common.Block) ([]msp.SignedData, error) 
 // and the header that they signed.
 func (c *Config) blockSigner(signature *common.MetadataSignature) (identity, header []byte, err error) {
 	if !c.isV3() || len(signature.SignatureHeader) > 0 || len(signature.IdentifierHeader) == 0 {
-		identity, _, err = parseSignatureHeader(signature.SignatureHeader)
+		identity, _, err = fabricwire.ParseSignatureHeader(signature.SignatureHeader)
 		return identity, signature.SignatureHeader, err
 	}
 	var named common.IdentifierHeader

@@ -21,6 +21,7 @@ import (
 	"github.com/hyperledger/fabric-protos-go-apiv2/orderer"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rcanopus/rcanopus/internal/fabricwire"
 	"github.com/rcanopus/rcanopus/msp"
 )
 
@@ -105,14 +106,14 @@ func openBlock(block *common.Block) (channelID string, config *common.Config, er
 		return "", nil, fmt.Errorf("block %d is not a config block: its data is not an envelope", number)
 	}
 	var content common.ConfigEnvelope
-	payload, err := parsePayload(envelope.Payload)
+	payload, err := fabricwire.ParsePayload(envelope.Payload)
 	if err == nil {
-		err = payload.decode(common.HeaderType_CONFIG, &content)
+		err = payload.Decode(common.HeaderType_CONFIG, &content)
 	}
 	if err != nil {
 		return "", nil, fmt.Errorf("block %d is not a config block: %w", number, err)
 	}
-	return string(payload.channelID), content.Config, nil
+	return string(payload.ChannelID), content.Config, nil
 }
 
 // ChannelID returns the channel's name.

@@ -10,6 +10,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/rcanopus/rcanopus/internal/fabricwire"
 	"github.com/rcanopus/rcanopus/msp"
 )
 
@@ -88,7 +89,7 @@ func (c *Config) CheckConfigTransaction(raw []byte) (next *Config, err error) {
 // openConfigTransaction checks all but the content. A peer that faults any of
 // this commits the block without applying it, and crashes at the next config.
 func (c *Config) openConfigTransaction(raw []byte) (*common.ConfigEnvelope, error) {
-	rawPayload, signature, err := splitEnvelope(raw)
+	rawPayload, signature, err := fabricwire.SplitEnvelope(raw)
 	if err != nil {
 		return nil, err
 	}
@@ -99,8 +100,8 @@ func (c *Config) openConfigTransaction(raw []byte) (*common.ConfigEnvelope, erro
 	if err := c.admit(&p, signature); err != nil {
 		return nil, err
 	}
-	creator, nonce, err := parseSignatureHeader(p.signatureHeader)
-	if err != nil || len(nonce) == 0 || p.epoch != 0 {
+	creator, nonce, err := fabricwire.ParseSignatureHeader(p.SignatureHeader)
+	if err != nil || len(nonce) == 0 || p.Epoch != 0 {
 		return nil, errors.New("a config transaction needs a nonce and epoch 0")
 	}
 	// Writers alone is not enough: it may accept a signer who is no valid member.
@@ -108,5 +109,5 @@ func (c *Config) openConfigTransaction(raw []byte) (*common.ConfigEnvelope, erro
 		return nil, fmt.Errorf("%w: %w", ErrForbidden, err)
 	}
 	content := &common.ConfigEnvelope{}
-	return content, p.decode(common.HeaderType_CONFIG, content)
+	return content, p.Decode(common.HeaderType_CONFIG, content)
 }

@@ -21,7 +21,7 @@ import (
 
 const endorser = common.HeaderType_ENDORSER_TRANSACTION
 
-func TestCheckEnvelope(t *testing.T) {
+func TestCheckTransaction(t *testing.T) {
 	f := newFixture(t)
 	client := f.Client.Signer
 	drafted := func(change func(*draft)) *common.Envelope {
@@ -80,7 +80,6 @@ func TestCheckEnvelope(t *testing.T) {
 		{"an orderer's in maintenance", inMaintenance, newDraft(f.Nodes[0].Signer, endorser, nil).sign(t), verdict{"maintenance", channelconfig.ErrMaintenance}},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			c.want.check(t, c.under.config.CheckEnvelope(c.envelope))
 			c.want.check(t, c.under.config.CheckTransaction(marshal(c.envelope)))
 		})
 	}
@@ -110,7 +109,7 @@ func TestEnvelopesThatChangeWhenEncodedAgain(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			var decoded common.Envelope
 			wantError(t, proto.Unmarshal(raw, &decoded), "")
-			accepted.check(t, f.config.CheckEnvelope(&decoded))
+			accepted.check(t, f.config.CheckTransaction(marshal(&decoded)))
 			bad("marshal it again").check(t, f.config.CheckTransaction(raw))
 		})
 	}
@@ -130,11 +129,11 @@ func TestMSPCasesInOneChannel(t *testing.T) {
 			if !c.Writer {
 				want = forbidden(c.Reason)
 			}
-			want.check(t, v3.config.CheckEnvelope(envelope))
+			want.check(t, v3.config.CheckTransaction(marshal(envelope)))
 			if _, ok := c.Signer.Key.(ed25519.PrivateKey); ok && c.Writer {
 				want = forbidden("enable channel capability V3_0")
 			}
-			want.check(t, v2.config.CheckEnvelope(envelope))
+			want.check(t, v2.config.CheckTransaction(marshal(envelope)))
 			if err := v3.config.CheckCreatorExpiry(c.Signer.Serialize(), time.Now()); (err != nil) != c.Expired {
 				t.Errorf("expiry: %v", err)
 			}

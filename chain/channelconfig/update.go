@@ -10,6 +10,7 @@ import (
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rcanopus/rcanopus/internal/fabricwire"
 	"github.com/rcanopus/rcanopus/msp"
 )
 
@@ -23,7 +24,7 @@ func (c *Config) apply(envelope *common.Envelope) (*Config, error) {
 		return nil, err
 	}
 	var signedUpdate common.ConfigUpdateEnvelope
-	if err := p.decode(common.HeaderType_CONFIG_UPDATE, &signedUpdate); err != nil {
+	if err := p.Decode(common.HeaderType_CONFIG_UPDATE, &signedUpdate); err != nil {
 		return nil, err
 	}
 	delta, err := c.deltaOf(signedUpdate.ConfigUpdate)
@@ -148,7 +149,7 @@ func signaturesOf(update *common.ConfigUpdateEnvelope) ([]msp.SignedData, error)
 	}
 	signed := make([]msp.SignedData, len(update.Signatures))
 	for i, signature := range update.Signatures {
-		creator, _, err := parseSignatureHeader(signature.SignatureHeader)
+		creator, _, err := fabricwire.ParseSignatureHeader(signature.SignatureHeader)
 		if err != nil {
 			return nil, fmt.Errorf("config signature %d: %w", i, err)
 		}

@@ -1,4 +1,4 @@
-package channelconfig
+package fabricwire
 
 import (
 	"bytes"
@@ -35,7 +35,7 @@ func FuzzSplitEnvelope(f *testing.F) {
 	f.Fuzz(func(t *testing.T, raw []byte) {
 		var want common.Envelope
 		canonical := proto.UnmarshalOptions{DiscardUnknown: true}.Unmarshal(raw, &want) == nil && bytes.Equal(msptest.Marshal(&want), raw)
-		payload, signature, err := splitEnvelope(raw)
+		payload, signature, err := SplitEnvelope(raw)
 		if (err == nil) != canonical || canonical && (!bytes.Equal(payload, want.Payload) || !bytes.Equal(signature, want.Signature)) {
 			t.Errorf("got %q, %q, %v; want %v, canonical = %t", payload, signature, err, &want, canonical)
 		}
@@ -52,12 +52,12 @@ func comparePayload(t *testing.T, raw []byte) {
 		header common.ChannelHeader
 	)
 	valid := proto.Unmarshal(raw, &want) == nil && want.Header != nil && proto.Unmarshal(want.Header.ChannelHeader, &header) == nil
-	got, err := parsePayload(raw)
+	got, err := ParsePayload(raw)
 	if (err == nil) != valid {
 		t.Fatalf("got %v; want valid = %t", err, valid)
 	}
-	if valid && (!bytes.Equal(got.data, want.Data) || !bytes.Equal(got.signatureHeader, want.Header.SignatureHeader) ||
-		int32(got.headerType) != header.Type || string(got.channelID) != header.ChannelId || got.epoch != header.Epoch) {
+	if valid && (!bytes.Equal(got.Data, want.Data) || !bytes.Equal(got.SignatureHeader, want.Header.SignatureHeader) ||
+		int32(got.Type) != header.Type || string(got.ChannelID) != header.ChannelId || got.Epoch != header.Epoch) {
 		t.Errorf("got %+v; want %v with %v", got, &want, &header)
 	}
 }
@@ -81,7 +81,7 @@ func FuzzSignatureHeader(f *testing.F) {
 	f.Fuzz(func(t *testing.T, raw []byte) {
 		var want common.SignatureHeader
 		valid := proto.Unmarshal(raw, &want) == nil
-		creator, nonce, err := parseSignatureHeader(raw)
+		creator, nonce, err := ParseSignatureHeader(raw)
 		if (err == nil) != valid || valid && (!bytes.Equal(creator, want.Creator) || !bytes.Equal(nonce, want.Nonce)) {
 			t.Errorf("got %q, %q, %v; want %v, valid = %t", creator, nonce, err, &want, valid)
 		}
@@ -101,7 +101,7 @@ func FuzzEndorsedAction(f *testing.F) {
 		want := proto.Unmarshal(raw, &transaction) == nil && len(transaction.Actions) == 1 &&
 			proto.Unmarshal(transaction.Actions[0].Header, &header) == nil && len(header.Creator) > 0 && len(header.Nonce) > 0 &&
 			proto.Unmarshal(transaction.Actions[0].Payload, &payload) == nil && payload.Action == nil
-		if lacksEndorsedAction(raw) != want {
+		if LacksEndorsedAction(raw) != want {
 			t.Errorf("want %t", want)
 		}
 	})
