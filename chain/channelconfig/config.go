@@ -7,7 +7,7 @@
 // stock peer's checks of a block's form and of a config transaction. System
 // channels are refused. To check Idemix members, import package msp/idemix.
 //
-// Limits: groups nest at most MaxGroupDepth deep, policies msp.MaxPolicyDepth,
+// Limits: groups nest at most 8 deep, policies msp.MaxPolicyDepth,
 // and the channel's AbsoluteMaxBytes bounds every envelope and update.
 package channelconfig
 
@@ -21,6 +21,7 @@ import (
 	"github.com/hyperledger/fabric-protos-go-apiv2/orderer"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rcanopus/rcanopus/internal/configname"
 	"github.com/rcanopus/rcanopus/internal/fabricwire"
 	"github.com/rcanopus/rcanopus/msp"
 )
@@ -67,9 +68,8 @@ type Config struct {
 
 // New checks a config as a stock orderer does. It keeps a copy of its own.
 func New(channelID string, config *common.Config) (*Config, error) {
-	if len(channelID) > maxNameLength || !channelName.MatchString(channelID) {
-		return nil, fmt.Errorf("%.300q is not a channel name; start with a-z, go on with a-z, 0-9, '.' or '-', and stop at %d characters",
-			channelID, maxNameLength)
+	if err := configname.CheckChannel(channelID); err != nil {
+		return nil, err
 	}
 	if config.GetChannelGroup() == nil {
 		return nil, fmt.Errorf("the config of channel %q is empty; it needs a channel group", channelID)
@@ -164,3 +164,6 @@ func (c *Config) OrdererOrgs() []*OrdererOrg { return slices.Clone(c.ordererOrgs
 // ValidateIdentity tells whether a marshalled SerializedIdentity is a member of
 // one of the channel's organisations. Expiry does not count.
 func (c *Config) ValidateIdentity(serialized []byte) error { return c.members.Validate(serialized) }
+
+// VerifySignature tells whether a member of one of the channel's organisations made a signature.
+func (c *Config) VerifySignature(signed msp.SignedData) error { return c.members.Verify(signed) }

@@ -63,7 +63,7 @@ func TestChannelNames(t *testing.T) {
 func TestInvalidConfigs(t *testing.T) {
 	f := newFixture(t)
 	deep := &common.ConfigGroup{}
-	for range channelconfig.MaxGroupDepth {
+	for range 8 {
 		deep = &common.ConfigGroup{Groups: map[string]*common.ConfigGroup{"Sub": deep}}
 	}
 	addresses := set("OrdererAddresses", &common.OrdererAddresses{Addresses: []string{"127.0.0.1:7050"}})

@@ -10,8 +10,8 @@ import (
 )
 
 // FromHistoricBlock reads a config well enough to verify the blocks after it, and for
-// nothing else. A migrated channel may once have had what FromBlock refuses: Kafka,
-// or an Idemix organisation. Neither bears on who signs blocks, so it is left out.
+// nothing else. A migrated channel may once have had what FromBlock refuses: Kafka, or an
+// Idemix organisation that it cannot use. Neither bears on who signs blocks, so it is left out.
 func FromHistoricBlock(block *common.Block) (*Config, error) {
 	channelID, source, err := openBlock(block)
 	if err != nil {

@@ -4,24 +4,18 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
-	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/rcanopus/rcanopus/internal/configname"
 )
 
-// MaxGroupDepth is how deep the groups of a config or an update may nest. A
+// maxGroupDepth is how deep the groups of a config or an update may nest. A
 // valid config needs three levels: channel, section and organisation.
-const MaxGroupDepth = 8
-
-const maxNameLength = 249
-
-var (
-	channelName = regexp.MustCompile(`^[a-z][a-z0-9.-]*$`)
-	itemName    = regexp.MustCompile(`^[a-zA-Z0-9.-]+$`)
-)
+const maxGroupDepth = 8
 
 type itemKind string
 
@@ -61,12 +55,12 @@ func flatten(root *common.ConfigGroup) (itemSet, error) {
 }
 
 func (s itemSet) addGroup(path string, group *common.ConfigGroup, depth int) error {
-	if depth > MaxGroupDepth {
-		return fmt.Errorf("group %s is nested more than %d deep; remove it", path, MaxGroupDepth)
+	if depth > maxGroupDepth {
+		return fmt.Errorf("group %s is nested more than %d deep; remove it", path, maxGroupDepth)
 	}
 	for _, name := range slices.Concat(sortedKeys(group.GetGroups()), sortedKeys(group.GetValues()), sortedKeys(group.GetPolicies())) {
-		if !isItemName(name) {
-			return fmt.Errorf("%.300q in group %s is not a legal name; use up to %d letters, digits, '.' and '-'", name, path, maxNameLength)
+		if err := configname.CheckItem(name); err != nil {
+			return fmt.Errorf("in group %s, %w", path, err)
 		}
 	}
 	s[itemKey{groupItem, path}] = group
@@ -82,18 +76,6 @@ func (s itemSet) addGroup(path string, group *common.ConfigGroup, depth int) err
 		}
 	}
 	return nil
-}
-
-// CheckName tells whether a group, a value or a policy may have a name.
-func CheckName(name string) error {
-	if !isItemName(name) {
-		return fmt.Errorf("%.300q is not a legal name; use up to %d letters, digits, '.' and '-'", name, maxNameLength)
-	}
-	return nil
-}
-
-func isItemName(name string) bool {
-	return len(name) <= maxNameLength && name != "." && name != ".." && itemName.MatchString(name)
 }
 
 func (s itemSet) keys() []itemKey {

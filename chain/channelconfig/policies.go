@@ -38,9 +38,6 @@ func (c *Config) CheckReader(signed msp.SignedData) error {
 	return nil
 }
 
-// VerifySignature tells whether a member of one of the channel's organisations made a signature.
-func (c *Config) VerifySignature(signed msp.SignedData) error { return c.members.Verify(signed) }
-
 type missingPolicy string
 
 func (p missingPolicy) Evaluate(...msp.SignedData) error {

@@ -10,6 +10,7 @@ import (
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rcanopus/rcanopus/internal/configname"
 	"github.com/rcanopus/rcanopus/internal/fabricwire"
 	"github.com/rcanopus/rcanopus/msp"
 )
@@ -95,7 +96,7 @@ func (c *Config) deltaOf(raw []byte) (itemSet, error) {
 func (c *Config) checkWrite(key itemKey, delta itemSet) error {
 	written, current := delta[key], c.items[key]
 	for name := range strings.SplitSeq(strings.TrimPrefix(written.GetModPolicy(), "/"), "/") {
-		if !isItemName(name) {
+		if configname.CheckItem(name) != nil {
 			return fmt.Errorf("%s has mod_policy %.300q; name a policy, such as Admins", key, written.GetModPolicy())
 		}
 	}

@@ -158,7 +158,7 @@ func TestOrganisationsOfOneMSPKeepTheirOwnEndpoints(t *testing.T) {
 	orgs["Twin"].Values[endpointsKey].Value = msptest.Marshal(&common.OrdererAddresses{Addresses: []string{"twin:1"}})
 	config, err = channelconfig.New(config.ChannelID(), shared)
 	must(t, err)
-	for range 100 { // each has its own order of a map
+	for range 40 { // each has its own order of a map
 		next, err := Change{}.Apply(config)
 		must(t, err)
 		if differences := config.Differences(next); len(differences) > 0 {

@@ -7,8 +7,8 @@ import (
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/topology"
+	"github.com/rcanopus/rcanopus/internal/configname"
 	"github.com/rcanopus/rcanopus/internal/yamlfile"
 )
 
@@ -118,7 +118,7 @@ func (g group) readCapabilities() {
 }
 
 func checkName(at yamlfile.Value, name string) {
-	if err := channelconfig.CheckName(name); err != nil {
+	if err := configname.CheckItem(name); err != nil {
 		at.Failf("%w", err)
 	}
 }

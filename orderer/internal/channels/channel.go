@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"regexp"
 	"sync"
 	"sync/atomic"
 
@@ -32,16 +31,6 @@ const (
 	Follower  Relation = "follower"
 	Other     Relation = "other"
 )
-
-var channelName = regexp.MustCompile(`^[a-z][a-z0-9.-]{0,248}$`)
-
-// CheckName tells whether name can be a channel's.
-func CheckName(name string) error {
-	if !channelName.MatchString(name) {
-		return fmt.Errorf("%.300q is not a channel name; start with a-z, go on with a-z, 0-9, '.' or '-', and stop at 249 characters", name)
-	}
-	return nil
-}
 
 // Channel is one joined channel. Its fields never change: when onboarding ends, the registry gives out a new one.
 type Channel struct {

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/rcanopus/rcanopus/internal/configname"
 	"github.com/rcanopus/rcanopus/internal/datadir"
 	"github.com/rcanopus/rcanopus/internal/vfs"
 )
@@ -88,7 +89,7 @@ func (s *Store) channelsIn(dir string) ([]string, error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
-	return slices.DeleteFunc(names, func(name string) bool { return CheckName(name) != nil }), err
+	return slices.DeleteFunc(names, func(name string) bool { return configname.CheckChannel(name) != nil }), err
 }
 
 func (s *Store) writeIntent(channel, intent string, data []byte) error {

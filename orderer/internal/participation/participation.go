@@ -18,6 +18,7 @@ import (
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 
 	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/internal/configname"
 	"github.com/rcanopus/rcanopus/orderer/internal/channels"
 	"github.com/rcanopus/rcanopus/orderer/internal/message"
 )
@@ -157,7 +158,7 @@ func (a *api) list(w http.ResponseWriter, _ *http.Request) error {
 }
 
 func (a *api) find(name string) (*channels.Channel, error) {
-	if err := channels.CheckName(name); err != nil {
+	if err := configname.CheckChannel(name); err != nil {
 		return nil, err
 	}
 	if channel := a.registry.Get(name); channel != nil {
@@ -221,7 +222,7 @@ func (a *api) update(w http.ResponseWriter, r *http.Request) error {
 
 func (a *api) remove(w http.ResponseWriter, r *http.Request) error {
 	name := r.PathValue("channel")
-	if err := channels.CheckName(name); err != nil {
+	if err := configname.CheckChannel(name); err != nil {
 		return err
 	}
 	if err := a.registry.Remove(name); err != nil {
