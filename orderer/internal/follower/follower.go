@@ -179,3 +179,12 @@ func (f *Follower) store(blocks []*common.Block) (err error) {
 	}
 	return nil
 }
+
+func sleep(ctx context.Context, pause time.Duration) error {
+	select {
+	case <-time.After(pause):
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}

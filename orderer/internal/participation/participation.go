@@ -6,12 +6,9 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
-	"maps"
 	"net/http"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/hyperledger/fabric-lib-go/common/flogging"
@@ -46,66 +43,6 @@ func NewHandler(registry *channels.Registry, maxBodyBytes int) http.Handler {
 	mux.Handle(channelsPath+"/{channel}", methods{http.MethodGet: a.show, http.MethodDelete: a.remove})
 	mux.Handle(channelsPath+"/{channel}/blocks/{block}", methods{http.MethodGet: a.fetch})
 	return mux
-}
-
-// methods serves one path. A handler that returns an error has written nothing.
-type methods map[string]func(http.ResponseWriter, *http.Request) error
-
-// methodOrder is the order of Fabric's Allow headers.
-var methodOrder = []string{http.MethodGet, http.MethodPost, http.MethodPut, http.MethodDelete}
-
-// statusError sets the HTTP status of an error.
-type statusError struct {
-	status int
-	error
-}
-
-func (m methods) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	var err error
-	switch serve := m[r.Method]; {
-	case serve == nil:
-		allowed := slices.SortedFunc(maps.Keys(m), func(a, b string) int { return slices.Index(methodOrder, a) - slices.Index(methodOrder, b) })
-		w.Header().Set("Allow", strings.Join(allowed, ", "))
-		err = statusError{http.StatusMethodNotAllowed, fmt.Errorf("invalid request method: %.20q", r.Method)}
-	case !acceptsJSON(r.Header.Get("Accept")):
-		err = statusError{http.StatusNotAcceptable, errors.New("the answer is application/json; allow that in the Accept header")}
-	default:
-		w.Header().Set("Cache-Control", "no-store")
-		err = serve(w, r)
-	}
-	if err == nil {
-		return
-	}
-	if r.Method != http.MethodGet {
-		logger.Warnf("Refusing %.20q from %s: %.4096q", r.Method, r.RemoteAddr, err)
-	}
-	if errors.Is(err, channels.ErrExists) {
-		w.Header().Set("Allow", "GET, DELETE")
-	}
-	writeJSON(w, statusOf(err), map[string]string{"error": err.Error()})
-}
-
-func acceptsJSON(accept string) bool {
-	return accept == "" || strings.Contains(accept, "application/json") || strings.Contains(accept, "application/*") || strings.Contains(accept, "*/*")
-}
-
-func statusOf(err error) int {
-	var given statusError
-	switch {
-	case errors.As(err, &given):
-		return given.status
-	case errors.Is(err, channels.ErrNotFound):
-		return http.StatusNotFound
-	case errors.Is(err, channels.ErrExists):
-		return http.StatusMethodNotAllowed
-	case errors.Is(err, channels.ErrRemoving):
-		return http.StatusConflict
-	case errors.Is(err, channels.ErrInternal):
-		return http.StatusInternalServerError
-	case errors.Is(err, chain.ErrUnavailable):
-		return http.StatusServiceUnavailable
-	}
-	return http.StatusBadRequest
 }
 
 type link struct {
@@ -270,39 +207,4 @@ func (a *api) fetch(w http.ResponseWriter, r *http.Request) error {
 		logger.Debugf("The client missed its block: %v", err)
 	}
 	return nil
-}
-
-// upload returns the one file of a multipart request.
-func (a *api) upload(w http.ResponseWriter, r *http.Request, name string) ([]byte, error) {
-	r.Body = http.MaxBytesReader(w, r.Body, int64(a.maxBodyBytes))
-	content, err := onlyPart(r, name)
-	if tooLarge := new(http.MaxBytesError); errors.As(err, &tooLarge) {
-		return nil, fmt.Errorf("the request has over %d bytes; raise ChannelParticipation.MaxRequestBodySize", a.maxBodyBytes)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%w; send multipart/form-data with the one file %q", err, name)
-	}
-	return content, nil
-}
-
-func onlyPart(r *http.Request, name string) ([]byte, error) {
-	form, err := r.MultipartReader()
-	if err != nil {
-		return nil, err
-	}
-	part, err := form.NextPart()
-	if err != nil {
-		return nil, fmt.Errorf("cannot read the form: %w", err)
-	}
-	if part.FormName() != name {
-		return nil, fmt.Errorf("the form has the part %.80q", part.FormName())
-	}
-	content, err := io.ReadAll(part)
-	if err != nil {
-		return nil, fmt.Errorf("cannot read the form: %w", err)
-	}
-	if _, err := form.NextPart(); !errors.Is(err, io.EOF) {
-		return nil, errors.Join(errors.New("the form goes on after its first part"), err)
-	}
-	return content, nil
 }
