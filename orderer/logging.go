@@ -18,8 +18,19 @@ import (
 
 var logger = flogging.MustGetLogger("orderer")
 
+// plainFormat is Fabric's default without its colours.
+const plainFormat = "%{time:2006-01-02 15:04:05.000 MST} %{id:04x} %{level:.4s} [%{module}] %{shortfunc} -> %{message}"
+
+// logFormat keeps colour codes out of files, pipes and the journal, unless a format asks for them.
+func logFormat(configured string, out *os.File) string {
+	if info, err := out.Stat(); configured != "" || err == nil && info.Mode()&os.ModeCharDevice != 0 {
+		return configured
+	}
+	return plainFormat
+}
+
 func setUpLogging() error {
-	if err := flogging.Global.SetFormat(os.Getenv("FABRIC_LOGGING_FORMAT")); err != nil {
+	if err := flogging.Global.SetFormat(logFormat(os.Getenv("FABRIC_LOGGING_FORMAT"), os.Stderr)); err != nil {
 		return fmt.Errorf("variable FABRIC_LOGGING_FORMAT: %w; write json, logfmt or a Fabric log format", err)
 	}
 	if spec := strings.TrimSpace(logspec.Given()); spec != "" {
