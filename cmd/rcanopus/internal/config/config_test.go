@@ -19,6 +19,7 @@ import (
 	"github.com/rcanopus/rcanopus/internal/envelope"
 	"github.com/rcanopus/rcanopus/internal/netgen"
 	"github.com/rcanopus/rcanopus/internal/ordererconn"
+	"github.com/rcanopus/rcanopus/msp"
 )
 
 func must(t *testing.T, err error) {
@@ -89,6 +90,26 @@ func TestAdminsSignCopiesOffline(t *testing.T) {
 	expect(t, false, "sign b.tx"+as(admins[2]), "fetch the current config")
 }
 
+// osnadmin sends the file as it is, and an orderer takes no unsigned envelope.
+func TestSignedFileIsARequestThatOrderersTake(t *testing.T) {
+	network := offline(t, "")
+	expect(t, true, "prepare --block config.block --output a.tx --set batch-interval=75ms")
+	for _, admin := range network.OrdererAdmins[:3] {
+		expect(t, true, "sign a.tx"+as(admin))
+	}
+	raw, err := os.ReadFile("a.tx")
+	must(t, err)
+	var request common.Envelope
+	must(t, proto.Unmarshal(raw, &request))
+	current, err := readConfig("config.block")
+	must(t, err)
+	must(t, current.Policy("/Channel/Writers").Evaluate(msp.SignedData{
+		Identity: network.OrdererAdmins[2].Signer.Serialize(), Message: request.Payload, Signature: request.Signature,
+	}))
+	_, _, err = current.ProposeUpdate(&request, network.Nodes[0].Signer, time.Now())
+	must(t, err)
+}
+
 func TestNewCAAndCertificateAreShownToSigners(t *testing.T) {
 	network := offline(t, "")
 	org, newCA := network.OrdererOrgs[0], network.OrdererOrgs[1].TLSCA
@@ -109,7 +130,7 @@ func TestWarnsOfEndpointsThatWouldFailGateways(t *testing.T) {
 	expect(t, true, "prepare --block config.block --output a.tx --remove-superleaf bg1/sl3,bg1/sl4",
 		"no node is run by Orderer3MSP, Orderer4MSP", "need answers from 6 of the 8 endpoints and only 4 order")
 	expect(t, true, "prepare --block config.block --output b.tx --remove-superleaf bg1/sl4 --remove-organization Orderer4MSP",
-		"remove superleaf bg1/sl4 of Orderer4MSP", "remove group /Channel/Orderer/Orderer4MSP\n")
+		"remove superleaf bg1/sl4 of Orderer4MSP", "remove orderer organisation Orderer4MSP\n", "remove group /Channel/Orderer/Orderer4MSP\n")
 }
 
 func TestMistakesLeaveFilesAlone(t *testing.T) {

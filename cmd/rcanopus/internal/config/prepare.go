@@ -77,16 +77,17 @@ func (p preparation) run(out io.Writer) error {
 	if _, err := review(out, current, update); err != nil {
 		return err
 	}
-	return writeUpdate(out, p.output, update, p.force)
+	unsigned, err := update.Envelope()
+	if err != nil {
+		return err
+	}
+	return writeUpdate(out, p.output, unsigned, p.force)
 }
 
-func writeUpdate(out io.Writer, path string, update *configfile.Update, replace bool) error {
-	envelope, err := update.Envelope()
-	if err == nil {
-		err = configfile.Write(path, envelope, replace)
+func writeUpdate(out io.Writer, path string, update *common.Envelope, replace bool) error {
+	if err := configfile.Write(path, update, replace); err != nil {
+		return err
 	}
-	if err == nil {
-		_, err = fmt.Fprintf(out, "Wrote %q.\n", path)
-	}
+	_, err := fmt.Fprintf(out, "Wrote %q.\n", path)
 	return err
 }

@@ -60,7 +60,11 @@ func signFile(out io.Writer, path, block string, admin ordererconn.Identity) err
 	if _, err := review(out, current, update); err != nil {
 		return err
 	}
-	return writeUpdate(out, path, update, true)
+	signed, err := update.SignedEnvelope(signer)
+	if err != nil {
+		return err
+	}
+	return writeUpdate(out, path, signed, true)
 }
 
 // sign puts a new signature in place of any that the signer gave before.

@@ -86,7 +86,7 @@ func submit(ctx context.Context, conn *ordererconn.Conn, update *configfile.Upda
 	case err != nil:
 		return err
 	case len(unmet) > 0:
-		return fmt.Errorf(`the update's %d signatures, yours included, do not meet %.300q; have more admins run "rcanopus config sign"`, len(update.Signatures), unmet)
+		return fmt.Errorf(`the update's signatures, yours included, do not meet %.300q; have more admins run "rcanopus config sign"`, unmet)
 	case dryRun:
 		_, err := fmt.Fprintln(out, "Nothing was sent.")
 		return err

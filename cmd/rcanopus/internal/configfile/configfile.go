@@ -12,6 +12,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/internal/envelope"
 	"github.com/rcanopus/rcanopus/internal/ordererconn"
 	"github.com/rcanopus/rcanopus/internal/vfs"
 )
@@ -127,6 +128,15 @@ func (u *Update) Envelope() (*common.Envelope, error) {
 	data, dataErr := proto.Marshal(u.ConfigUpdateEnvelope)
 	payload, err := proto.Marshal(&common.Payload{Header: &common.Header{ChannelHeader: header}, Data: data})
 	return &common.Envelope{Payload: payload}, errors.Join(headerErr, dataErr, err)
+}
+
+// SignedEnvelope wraps the update as "osnadmin channel update" takes it: that sends the file as it is.
+func (u *Update) SignedEnvelope(sender chain.Signer) (*common.Envelope, error) {
+	data, err := proto.Marshal(u.ConfigUpdateEnvelope)
+	if err != nil {
+		return nil, err
+	}
+	return envelope.New(sender, common.HeaderType_CONFIG_UPDATE, u.Channel, data)
 }
 
 // Read returns the bytes of a file that is no larger than a block may be.

@@ -66,7 +66,8 @@ type requirement func(address string, config *channelconfig.Config) error
 
 func requireStock(address string, config *channelconfig.Config) error {
 	if config.HasOrdererCapability(channelconfig.RCanopusCapability) {
-		return fmt.Errorf("at orderer %s the channel has switched to RCanopus; go on with \"migrate finish\"", address)
+		return fmt.Errorf("at orderer %s the channel has switched to RCanopus; go on with \"migrate finish\" or, "+
+			"only if that was never run, go back: stop the RCanopus orderers, start the stock ones and run \"migrate cancel\"", address)
 	}
 	return nil
 }

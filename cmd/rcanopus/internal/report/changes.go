@@ -88,6 +88,11 @@ func organisationChanges(current, next *channelconfig.Config) []string {
 			lines = append(lines, fmt.Sprintf("set the endpoints of %s to %s", plain(org.MSPID), list(org.Endpoints)))
 		}
 	}
+	for _, org := range current.OrdererOrgs() {
+		if next.OrdererOrg(org.MSPID) == nil {
+			lines = append(lines, "remove orderer organisation "+plain(org.MSPID))
+		}
+	}
 	before, after := configtx.MSPs(current.Proto()), configtx.MSPs(next.Proto())
 	for _, id := range slices.Sorted(maps.Keys(after)) {
 		lines = slices.Concat(lines, absentTrust("add", after[id], before[id]), absentTrust("remove", before[id], after[id]))
