@@ -79,7 +79,7 @@ func (f *forger) transactionBlock(signer *process, genuine *wire.SignedHeader) [
 		}
 		header.Sequence += uint64(f.rng.IntN(2))
 	default: // in its own name, with a transaction that no client signed
-		block = cycle.NewTxBlock(cycle.Ordinary, header.ConfigSequence, [][]byte{f.invalid})
+		block = cycle.NewTxBlock(cycle.Ordinary, header.ConfigSequence, slices.Repeat([][]byte{f.invalid}, pick(f.rng, []int{1, sharedEnvelopes})))
 		header.Superleaf = f.id
 	}
 	block.Lane, block.Sequence = header.Lane, header.Sequence

@@ -219,7 +219,7 @@ func (p *plan) byzantineSuperleaf() {
 	victims := others.where(func(*process) bool { return p.rng.IntN(2) == 0 })
 	censored := pick(p.rng, others).Superleaf.ID
 	share := pick(p.rng, []float64{0.1, 0.5, 1})
-	withheld := pick(p.rng, [][]kind{{kindRecord, kindTxBlock}, {kindTxBlock}, {kindSeat}, {kindSignatures, kindBlocks}, {kindStatus}})
+	withheld := pick(p.rng, [][]kind{{kindRecord, kindTxBlock}, {kindTxBlock}, {kindSeat}, {kindChecked}, {kindSignatures, kindBlocks}, {kindStatus}})
 	forged := pick(p.rng, [][]kind{nil, nil, {kindRecord, kindTxBlock}, {kindStatus}, {kindSeat}})
 
 	var a *adversary
@@ -262,6 +262,10 @@ func (p *plan) sendSome() {
 			p.at(when, func() { p.submit(via) })
 			when += p.upTo(15 * time.Millisecond)
 		}
+	}
+	for range p.rng.IntN(3) { // blocks that have checkers
+		via := pick(p.rng, p.nodes)
+		p.at(p.upTo(p.window), func() { p.load(processes{via}, sharedEnvelopes+2, 0) })
 	}
 	var repeated *transaction
 	when := p.upTo(p.window)

@@ -78,7 +78,7 @@ func TestBlocksEnterEachSubtreeOnceAndPassADeadRelay(t *testing.T) {
 type cost struct{ bytesPerTransaction, checksPerTransaction, bytesPerCycle, checksPerCycle float64 }
 
 // measure counts what nodes receive, and the signatures that they verify: clients' by the
-// envelopes that reach a superleaf of the same group, and nodes' by the notary.
+// envelopes that reach a superleaf of the same group, in blocks too small for checkers, and nodes' by the notary.
 func (c *cluster) measure(rounds, perNode, dataBytes int) cost {
 	var payload, control, clientChecks int
 	c.watch("costs", func(p *packet) bool {

@@ -24,6 +24,7 @@ var (
 	kindBlocks     = kindNamed("blocks")
 	kindSignatures = kindNamed("signatures")
 	kindForward    = kindNamed("forward")
+	kindChecked    = kindNamed("checked")
 )
 
 func kindNamed(field protoreflect.Name) kind {
