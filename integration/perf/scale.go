@@ -173,8 +173,15 @@ func slowGroup(ctx context.Context, l *lab) error {
 			return err
 		}
 		lag := 3 * topology.DefaultTuning().ReportTimeout
-		n.relay.Slow(n.Nodes[healthyNodes].Group, lag)
-		_, err := n.report(ctx, fmt.Sprintf("one group's round trips %v longer", lag), bench.Load{Transactions: rate * seconds, Rate: rate})
+		slow, slowNodes := n.Nodes[healthyNodes].Group, n.service.Others
+		n.relay.Slow(slow, lag)
+		n.service.Others = nil // their ledgers are compared once they can keep up
+		if _, err := n.report(ctx, fmt.Sprintf("one group's round trips %v longer", lag), bench.Load{Transactions: rate * seconds, Rate: rate}); err != nil {
+			return err
+		}
+		n.relay.Slow(slow, 0)
+		n.service.Others = slowNodes
+		_, err := n.report(ctx, "while it rejoins", bench.Load{Transactions: rate * seconds, Rate: rate})
 		return err
 	})
 }
