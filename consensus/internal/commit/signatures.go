@@ -20,8 +20,6 @@ const (
 	keptCycles = 64
 	// maxEarlyBytes bounds the signatures kept from one node for a cycle that is not executed yet.
 	maxEarlyBytes = 64 << 10
-	// maxSignatureBytes is above any signature, with its length.
-	maxSignatureBytes = 256
 )
 
 // signing is the exchange of block signatures within a group (R11).
@@ -125,7 +123,7 @@ func (c *Committer) HandleSignatures(from *topology.Node, head *wire.Signatures,
 	}
 	limit := maxEarlyBytes
 	if done := c.pendingCycle(number); done != nil {
-		limit = (len(done.Blocks) + 1) * maxSignatureBytes
+		limit = (len(done.Blocks) + 1) * wire.MaxSignatureBytes
 	}
 	if number > c.Durable.Cycle && number <= c.WindowEnd()+c.Depth && len(signatures) <= limit {
 		c.offered[offer{number, from}] = slices.Clone(signatures)

@@ -6,7 +6,6 @@ import (
 	"math"
 	"slices"
 
-	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
@@ -28,7 +27,7 @@ type arrival struct {
 // HandleBlock verifies a transaction block that the superleaf can use, and keeps it.
 func (e *Exchange) HandleBlock(from *topology.Node, signed *wire.SignedHeader, body []byte) {
 	block, err := cycle.DecodeTxBlock(signed, body)
-	if err != nil || e.Members.Superleaf(block.Superleaf) == nil || len(block.Signature.GetValue()) > maxSignatureBytes {
+	if err != nil || e.Members.Superleaf(block.Superleaf) == nil || len(block.Signature.GetValue()) > wire.MaxSignatureBytes {
 		return
 	}
 	e.Lock()
@@ -40,7 +39,7 @@ func (e *Exchange) HandleBlock(from *topology.Node, signed *wire.SignedHeader, b
 	case !block.Intact():
 		e.Logger.Debugf("Dropped a transaction block from %s that does not match its root", from.Name)
 	case e.inGroup(block.Lane):
-		r.receiveSibling(from, block)
+		r.receiveSibling(block)
 	default:
 		r.whileMonitor(func() { r.receiveForeign(from, block) })
 	}
@@ -100,10 +99,9 @@ func (r *Representative) fitsInLine(header cycle.Header) bool {
 }
 
 // receiveSibling keeps a block of this group, if it passes R3. It takes the lock.
-func (r *Representative) receiveSibling(from *topology.Node, block *cycle.TxBlock) {
+func (r *Representative) receiveSibling(block *cycle.TxBlock) {
 	genuine, current := r.SignedByOrigin(block)
-	var config *channelconfig.Config
-	var until uint64
+	var toCheck *unchecked
 	r.whileMonitor(func() {
 		wished, inLine := r.unmet(block.Header), r.fitsInLine(block.Header)
 		if r.arriving[block.Header] != nil || !inLine && wished == nil {
@@ -114,6 +112,7 @@ func (r *Representative) receiveSibling(from *topology.Node, block *cycle.TxBloc
 			r.holdUnchecked(block)
 			return
 		}
+		var until uint64
 		if r.flowed[r.pathOf(block.Header)] = r.Now; !inLine {
 			until = max(wished.certified, wished.proposed)
 		}
@@ -124,22 +123,11 @@ func (r *Representative) receiveSibling(from *topology.Node, block *cycle.TxBloc
 			r.hold(block, until)
 			return
 		}
-		config, r.arriving[block.Header] = r.Config, &arrival{until, block.Leaves}
+		toCheck = r.admit(block, until, current)
 	})
-	if config == nil {
-		return
+	if toCheck != nil {
+		r.check(*toCheck)
 	}
-	err := r.check(config, block, current && block.Superleaf != r.Superleaf.ID)
-	r.whileMonitor(func() {
-		if delete(r.arriving, block.Header); err == nil {
-			r.flowed[r.pathOf(block.Header)] = r.Now
-			r.hold(block, until)
-			return
-		}
-		r.Logger.Debugf("Refused a transaction block of superleaf %d from %s: %v", block.Superleaf, from.Name, err)
-		r.shunned[block.Superleaf] = r.Now + r.Tuning.LeaderTimeout
-		r.holdUnchecked(block)
-	})
 }
 
 // holdUnchecked keeps a block for the one cycle whose certified input lists it. That proves

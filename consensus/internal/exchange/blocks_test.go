@@ -99,8 +99,41 @@ func TestNodeSignsOnlyWhatItsOwnLogMade(t *testing.T) {
 		m.HandleFetch(m.Members.Node(2), &wire.Fetch{Headers: []*wire.Header{header.Wire()}})
 		var message wire.Message
 		body := must(wire.Open((*sent)[0], &message))
-		if signed := m.SignedByOrigin(must(cycle.DecodeTxBlock(message.GetTransactionBlock(), body))); signed != want {
+		if signed, _ := m.SignedByOrigin(must(cycle.DecodeTxBlock(message.GetTransactionBlock(), body))); signed != want {
 			t.Errorf("block %d is signed: %t; want %t", header.Sequence, signed, want)
+		}
+	}
+}
+
+func TestNodeSignsNothingThatAFormerNodeMayHavePlanted(t *testing.T) {
+	for name, test := range map[string]struct {
+		configSequence uint64
+		valid, signed  bool
+	}{
+		"valid":              {0, true, true},
+		"invalid":            {0, false, false},
+		"for a later config": {1, true, false},
+	} {
+		m := newMonitor()
+		envelopes := slices.Repeat(m.block(m.Store.Lane, 0, 1, test.valid).Envelopes, leastShared)
+		m.Append(holdings.SubmitEntry(1, 1, cycle.NewTxBlock(cycle.Ordinary, test.configSequence, envelopes)))
+		if test.configSequence == 0 { // it was there before this term
+			m.BeginTerm()
+		}
+		m.Representative.pushOwnBlocks()
+		for range 2 {
+			m.HandleFetch(m.Members.Node(2), &wire.Fetch{LanesAfter: []*wire.Cursor{m.Store.Lane.At(0)}})
+		}
+		sent := *m.Shell.(shell).sent
+		if len(sent) != 2 {
+			t.Fatalf("%s: %d messages were sent; want the two answers", name, len(sent))
+		}
+		for _, frame := range sent {
+			var message wire.Message
+			body := must(wire.Open(frame, &message))
+			if signed, _ := m.SignedByOrigin(must(cycle.DecodeTxBlock(message.GetTransactionBlock(), body))); signed != test.signed {
+				t.Errorf("%s: the block is signed: %t; want %t", name, signed, test.signed)
+			}
 		}
 	}
 }

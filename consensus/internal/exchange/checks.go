@@ -28,83 +28,95 @@ const (
 // has checked them, and signs for that. So do its checkers, f more, and tell the rest.
 // One of those f+1 is honest. Nobody passes on a word that it was given.
 type checks struct {
-	// words has the last blocks that each superleaf said it has checked, and heard is closed when one is added.
+	// words has the last blocks that each superleaf said it has checked.
 	words map[*topology.Superleaf][]cycle.Header
-	heard chan struct{}
 	tardy map[*topology.Superleaf]time.Duration
+	// awaited are the blocks that wait for words. They are among the arriving, which bounds them.
+	awaited []unchecked
 }
 
 func newChecks() checks {
-	return checks{map[*topology.Superleaf][]cycle.Header{}, make(chan struct{}), map[*topology.Superleaf]time.Duration{}}
+	return checks{words: map[*topology.Superleaf][]cycle.Header{}, tardy: map[*topology.Superleaf]time.Duration{}}
 }
 
-func (c *checks) announce() {
-	close(c.heard)
-	c.heard = make(chan struct{})
+// unchecked is a block of this group whose envelopes have yet to pass config.
+type unchecked struct {
+	*cycle.TxBlock
+	config   *channelconfig.Config
+	checkers []*topology.Superleaf
+	// until is that of its arrival, and overdue is when its checkers are late.
+	until   uint64
+	overdue time.Duration
 }
 
 // checkersOf returns nothing if every superleaf checks the block for itself. They take turns.
-func (r *Representative) checkersOf(block *cycle.TxBlock) (checkers []*topology.Superleaf) {
+func (e *Exchange) checkersOf(block *cycle.TxBlock) (checkers []*topology.Superleaf) {
 	if len(block.Envelopes) < leastShared {
 		return nil
 	}
-	others := slices.DeleteFunc(slices.Clone(r.Group.Superleaves), func(other *topology.Superleaf) bool { return other.ID == block.Superleaf })
-	count := max(r.Group.Faults(), 1)
+	others := slices.DeleteFunc(slices.Clone(e.Group.Superleaves), func(other *topology.Superleaf) bool { return other.ID == block.Superleaf })
+	count := max(e.Group.Faults(), 1)
 	for i := 0; i < count && count < len(others); i++ {
 		checkers = append(checkers, others[(block.Sequence+uint64(i))%uint64(len(others))])
 	}
 	return checkers
 }
 
-// check tells whether a block's envelopes pass. Vouched says that a node which now speaks for its superleaf signed it. It takes the lock.
-func (r *Representative) check(config *channelconfig.Config, block *cycle.TxBlock, vouched bool) error {
-	checkers := r.checkersOf(block)
-	chosen := slices.Contains(checkers, r.Superleaf)
-	if vouched && len(checkers) > 0 && !chosen && r.awaitWords(block.Header, checkers) {
-		return nil
+// admit begins a block's arrival. It returns nil if the block waits for others to check it,
+// which needs the signature of a node that now speaks for its superleaf.
+func (r *Representative) admit(block *cycle.TxBlock, until uint64, signerIsCurrent bool) *unchecked {
+	r.arriving[block.Header] = &arrival{until, block.Leaves}
+	u := unchecked{block, r.Config, r.exchange.checkersOf(block), until, r.Now + r.Beat + r.Queueing()}
+	if !signerIsCurrent || block.Superleaf == r.Superleaf.ID || len(u.checkers) == 0 || slices.Contains(u.checkers, r.Superleaf) {
+		return &u
 	}
-	err := checkEnvelopes(config, block)
-	if err == nil && chosen {
-		r.whileMonitor(func() {
-			for _, superleaf := range r.Group.Superleaves {
-				if superleaf.ID != block.Superleaf && !slices.Contains(checkers, superleaf) {
-					r.SendToSuperleaf(superleaf, transport.Control, &wire.Message{Kind: &wire.Message_Checked{Checked: block.Wire()}}, nil)
-				}
-			}
-		})
-	}
-	return err
+	r.awaited = append(r.awaited, u)
+	return nil
 }
 
-// awaitWords tells whether all of a block's checkers have given their word in time. It takes the lock.
-func (r *Representative) awaitWords(header cycle.Header, checkers []*topology.Superleaf) bool {
-	var overdue <-chan time.Time
-	r.Lock()
-	defer r.Unlock()
-	for late := false; r.exchange.Representative == r; {
-		missing := slices.IndexFunc(checkers, func(checker *topology.Superleaf) bool { return !slices.Contains(r.words[checker], header) })
+// heedWords keeps the blocks whose checkers have all spoken, and checks those whose checkers will not.
+func (r *Representative) heedWords() {
+	r.awaited = slices.DeleteFunc(r.awaited, func(u unchecked) bool {
+		missing := slices.IndexFunc(u.checkers, func(checker *topology.Superleaf) bool { return !slices.Contains(r.words[checker], u.Header) })
 		if missing < 0 {
+			r.passed(u)
 			return true
 		}
-		checker, heard := checkers[missing], r.heard
-		if late {
+		checker := u.checkers[missing]
+		if r.Reached(u.overdue) {
 			r.tardy[checker] = r.Now + tardyTimeouts*r.Tuning.LeaderTimeout
 		}
 		if r.Absent(checker) || r.Now < r.tardy[checker] {
-			return false
+			go r.check(u)
+			return true
 		}
-		if overdue == nil {
-			overdue = time.After(r.Beat + r.Queueing())
+		return false
+	})
+}
+
+// check keeps a block if its envelopes pass, and as a checker says so. It takes the lock.
+func (r *Representative) check(u unchecked) {
+	err := checkEnvelopes(u.config, u.TxBlock)
+	r.whileMonitor(func() {
+		if err != nil {
+			r.Logger.Debugf("Refused a transaction block of superleaf %d: %v", u.Superleaf, err)
+			delete(r.arriving, u.Header)
+			r.shunned[u.Superleaf] = r.Now + r.Tuning.LeaderTimeout
+			r.holdUnchecked(u.TxBlock)
+			return
 		}
-		r.Unlock()
-		select {
-		case <-heard:
-		case <-overdue:
-			late = true
+		for _, other := range r.Group.Superleaves {
+			if slices.Contains(u.checkers, r.Superleaf) && other.ID != u.Superleaf && !slices.Contains(u.checkers, other) {
+				r.SendToSuperleaf(other, transport.Control, &wire.Message{Kind: &wire.Message_Checked{Checked: u.Wire()}}, nil)
+			}
 		}
-		r.Lock()
-	}
-	return false
+		r.passed(u)
+	})
+}
+
+func (r *Representative) passed(u unchecked) {
+	r.flowed[r.pathOf(u.Header)] = r.Now
+	r.hold(u.TxBlock, u.until)
 }
 
 // HandleChecked takes a superleaf's word that it has checked a block's envelopes.
@@ -118,7 +130,6 @@ func (e *Exchange) HandleChecked(from *topology.Node, encoded *wire.Header) {
 	if r := e.Representative; r != nil {
 		words := r.words[from.Superleaf]
 		r.words[from.Superleaf] = append(words[max(0, len(words)+1-maxWords):], header)
-		r.announce()
 	}
 }
 

@@ -102,7 +102,7 @@ func (e *Exchange) HandleFetch(from *topology.Node, fetch *wire.Fetch) {
 	}
 	blocks, own := e.answer(from, fetch)
 	for _, block := range blocks {
-		if own[block] && from.Superleaf.Group == e.Group {
+		if own[block] && from.Superleaf.Group == e.Group && e.maySign(block) {
 			block = e.signed(block)
 		}
 		e.Send(from.ID, transport.Bulk, blockMessage(block), block.Body)
@@ -146,18 +146,6 @@ func (e *Exchange) answer(from *topology.Node, fetch *wire.Fetch) (blocks []*cyc
 		}
 	}
 	return blocks, own
-}
-
-// signed returns a block of the superleaf's own with this node's signature. It needs no lock.
-func (e *Exchange) signed(block *cycle.TxBlock) *cycle.TxBlock {
-	signature, err := e.Keys.Sign(block.Statement(e.Channel))
-	if err != nil {
-		e.Logger.Errorf("Cannot sign a transaction block: %v", err)
-		return block
-	}
-	signed := *block
-	signed.Signature = &wire.Signature{Node: uint32(e.Self.ID), Value: signature}
-	return &signed
 }
 
 func (e *Exchange) sendRecord(to *topology.Node, record *holdings.Record) {

@@ -27,11 +27,13 @@ type Exchange struct {
 	subscribers   map[*topology.Node]*subscriber
 	lastHeartbeat time.Duration
 	announced     bool
+	// vouched tells, of some held blocks of the superleaf's own, whether their envelopes pass.
+	vouched map[cycle.Header]bool
 }
 
 // New returns the exchange of a node that is not the monitor.
 func New(view *local.View) *Exchange {
-	return &Exchange{View: view, subscribers: map[*topology.Node]*subscriber{}}
+	return &Exchange{View: view, subscribers: map[*topology.Node]*subscriber{}, vouched: map[cycle.Header]bool{}}
 }
 
 // BeginTerm makes the node its superleaf's representative.
@@ -41,10 +43,7 @@ func (e *Exchange) BeginTerm() *Representative {
 }
 
 // EndTerm ends that.
-func (e *Exchange) EndTerm() {
-	e.Representative.announce()
-	e.Representative, e.announced = nil, false
-}
+func (e *Exchange) EndTerm() { e.Representative, e.announced = nil, false }
 
 // Step does what is due.
 func (e *Exchange) Step() {

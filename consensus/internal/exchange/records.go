@@ -9,12 +9,8 @@ import (
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
 
-const (
-	// maxCyclesAhead bounds the records that a lagging superleaf keeps; further behind, it catches up by blocks.
-	maxCyclesAhead = 256
-	// maxSignatureBytes stops a sender from padding what it passes on.
-	maxSignatureBytes = 256
-)
+// maxCyclesAhead bounds the records that a lagging superleaf keeps; further behind, it catches up by blocks.
+const maxCyclesAhead = 256
 
 type recordOf struct {
 	group    topology.GroupID
@@ -63,7 +59,7 @@ func (r *Representative) Keep(record *holdings.Record) bool {
 		return false
 	}
 	certificate := record.Certificate
-	certificate.Seals = slices.DeleteFunc(certificate.Seals, func(seal *seatpb.Seal) bool { return len(seal.GetSignature()) > maxSignatureBytes })
+	certificate.Seals = slices.DeleteFunc(certificate.Seals, func(seal *seatpb.Seal) bool { return len(seal.GetSignature()) > wire.MaxSignatureBytes })
 	record.Raw = wire.Marshal(certificate)
 	r.keeping[of] = true
 	return r.Append(holdings.RecordEntry(record))

@@ -66,6 +66,7 @@ func newRepresentative(e *Exchange) *Representative {
 }
 
 func (r *Representative) step() {
+	r.heedWords()
 	r.forgetArrived()
 	r.pushOwnBlocks()
 	r.acknowledge()
@@ -102,7 +103,8 @@ func (r *Representative) sendToSiblings(block *cycle.TxBlock) {
 
 func (r *Representative) pushOwnBlocks() {
 	for ; r.pushed < r.Store.Last && len(r.Group.Superleaves) > 1; r.pushed++ {
-		if block := r.Store.InLine(r.Store.Lane, r.pushed+1); block != nil {
+		if block := r.Store.InLine(r.Store.Lane, r.pushed+1); block != nil && block.ConfigSequence <= r.Config.Sequence() {
+			r.exchange.vouch(block.Header, true) // a node that is a member now has checked it
 			r.sendToSiblings(r.exchange.signed(block))
 		}
 	}

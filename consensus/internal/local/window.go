@@ -180,9 +180,7 @@ func (v *View) Committed(number uint64, counted []topology.GroupID, assisted boo
 		maps.DeleteFunc(v.history, func(old uint64, _ []topology.GroupID) bool { return old+historyCycles < number })
 	}
 	if !assisted {
-		if number == v.tempo.timing {
-			v.tempo.sample(v.Now - v.tempo.since)
-		}
+		v.endTiming(number)
 		for open := range v.waiting {
 			v.waiting[open] = v.Now
 		}

@@ -112,3 +112,14 @@ func (c *cluster) commitBursts(via processes, what string, holds func() bool) {
 		c.awaitCommitted(c.honest(), c.load(via, round%2, 0))
 	}
 }
+
+func TestWaitsForWordsDoNotAddUp(t *testing.T) {
+	simulate(t, grid("1x4x1"), topology.DefaultTuning(), func(c *cluster) {
+		c.addFilter("10 ms links", func(p *packet) bool { p.Delay += 10 * time.Millisecond; return true })
+		words := c.watch("words", func(p *packet) bool { return p.kind == kindChecked })
+		unshared := c.medianLatency(c.all[:1], 100, sharedEnvelopes-1, 5*time.Millisecond)
+		shared := c.medianLatency(c.all[:1], 100, sharedEnvelopes+1, 5*time.Millisecond)
+		words.requireHit()
+		c.require(shared < 3*unshared/2, "the median latency is %v with checkers, and %v without", shared, unshared)
+	})
+}

@@ -19,6 +19,9 @@ const Version = 1
 // maxHeadBytes bounds what a sender can make a node decode. It fits the quorum certificate of the largest topology.
 const maxHeadBytes = 1 << 20
 
+// MaxSignatureBytes is above any signature, with its length. It stops a sender from padding what it passes on.
+const MaxSignatureBytes = 256
+
 var errTruncated = errors.New("a length runs past the end of the data")
 
 // Marshal encodes a message the same way on every node.
