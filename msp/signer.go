@@ -15,6 +15,8 @@ import (
 	"github.com/hyperledger/fabric-lib-go/bccsp/utils"
 	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/rcanopus/rcanopus/internal/pki"
 )
 
 // Signer is an identity together with its private key.
@@ -31,20 +33,20 @@ func NewSigner(mspID string, certificatePEM []byte, key crypto.Signer) (*Signer,
 	if mspID == "" {
 		return nil, errors.New("the MSP ID is empty; give the ID that the channel config has for the organisation")
 	}
-	blocks := pemBlocks(certificatePEM, certificateBlock)
+	blocks := pki.Blocks(certificatePEM, pki.CertificateBlock)
 	if len(blocks) == 0 {
-		return nil, errNoPEM
+		return nil, pki.ErrNoPEM
 	}
 	certificatePEM = pem.EncodeToMemory(blocks[0])
-	certificate, err := parseCertificate(certificatePEM)
+	certificate, err := pki.ParseCertificate(certificatePEM)
 	if err != nil {
 		return nil, err
 	}
 	if certificate.PublicKeyAlgorithm != x509.ECDSA && certificate.PublicKeyAlgorithm != x509.Ed25519 {
-		return nil, unsupportedKey(certificate.PublicKey)
+		return nil, pki.UnsupportedKey(certificate.PublicKey)
 	}
 	if key == nil || !isKeyOf(certificate, key) {
-		return nil, fmt.Errorf("the private key does not belong to %s; use the key that it was issued for", describe(certificate))
+		return nil, fmt.Errorf("the private key does not belong to %s; use the key that it was issued for", pki.Describe(certificate))
 	}
 	serialized, err := proto.Marshal(&mspproto.SerializedIdentity{Mspid: mspID, IdBytes: certificatePEM})
 	if err != nil {

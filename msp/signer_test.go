@@ -6,11 +6,11 @@ import (
 	"testing"
 
 	"github.com/rcanopus/rcanopus/internal/msptest"
+	"github.com/rcanopus/rcanopus/internal/pki"
 )
 
 func TestSignAndVerify(t *testing.T) {
 	root, message := msptest.NewCA("root"), []byte("message")
-	manager := managerOf(t, Version30, msptest.Config("A", root))
 	for _, user := range []*msptest.Certificate{root.Issue("P-256"), root.Issue("P-384", msptest.P384), root.Issue("Ed25519", msptest.Ed25519)} {
 		signer, err := NewSigner("A", append(user.PEM(), root.PEM()...), user.Key)
 		msptest.WantError(t, err, "")
@@ -23,7 +23,7 @@ func TestSignAndVerify(t *testing.T) {
 			signature, err := signer.Sign(message)
 			msptest.WantError(t, err, "")
 			msptest.WantError(t, Verify(key, message, signature), "")
-			msptest.WantError(t, manager.Verify(SignedData{signer.Serialize(), message, signature}), "")
+			msptest.WantError(t, pki.VerifyAsPeer(key, false, message, signature), "")
 			msptest.WantError(t, Verify(key, message[1:], signature), "does not match")
 			msptest.WantError(t, Verify(key, message, append(signature, 0)), "does not match")
 		}
@@ -32,7 +32,7 @@ func TestSignAndVerify(t *testing.T) {
 
 func TestVerifyRefuses(t *testing.T) {
 	user := msptest.NewCA("root").Issue("user")
-	high := sign(t, &msptest.Signer{Certificate: user, HighS: true})[0]
+	high := sign(t, &msptest.Signer{Certificate: user, HighS: true})
 	msptest.WantError(t, Verify(user.Key.Public(), high.Message, high.Signature), "high S")
 	msptest.WantError(t, Verify(user.Key.Public(), nil, nil), "missing")
 	msptest.WantError(t, Verify(user.Key.Public(), nil, []byte("junk")), "DER")
@@ -54,7 +54,7 @@ func TestNewSignerRefuses(t *testing.T) {
 // FuzzVerify shows that nobody can turn a signature into a second one.
 func FuzzVerify(f *testing.F) {
 	user := msptest.NewCA("root").Issue("user")
-	good := sign(f, user.As("A"))[0]
+	good := sign(f, user.As("A"))
 	f.Add(uint8(0), []byte{})
 	f.Add(uint8(len(good.Signature)), []byte{0})
 	f.Fuzz(func(t *testing.T, keep uint8, tail []byte) {
@@ -63,4 +63,11 @@ func FuzzVerify(f *testing.F) {
 			t.Errorf("signature %x: %v", signature, err)
 		}
 	})
+}
+
+func sign(tb testing.TB, signer *msptest.Signer) SignedData {
+	tb.Helper()
+	signature, err := signer.Sign([]byte("message"))
+	msptest.WantError(tb, err, "")
+	return SignedData{signer.Serialize(), []byte("message"), signature}
 }

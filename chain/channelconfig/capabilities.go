@@ -7,7 +7,7 @@ import (
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 
-	"github.com/rcanopus/rcanopus/msp"
+	"github.com/rcanopus/rcanopus/internal/msprules"
 )
 
 // What Fabric 3.1 knows, and our own orderer capability.
@@ -39,18 +39,18 @@ func (c capabilities) checkKnown(kind string, known []string) error {
 	return nil
 }
 
-func (c *Config) mspVersion() msp.Version {
+func (c *Config) mspVersion() msprules.Version {
 	switch channel := c.channelCapabilities; {
 	case channel.hasAny("V3_0"):
-		return msp.Version30
+		return msprules.Version30
 	case channel.hasAny("V1_4_3", "V2_0"):
-		return msp.Version143
+		return msprules.Version143
 	case channel.hasAny("V1_3", "V1_4_2"):
-		return msp.Version13
+		return msprules.Version13
 	case channel.hasAny("V1_1"):
-		return msp.Version11
+		return msprules.Version11
 	}
-	return msp.Version10
+	return msprules.Version10
 }
 
 func (c *Config) isV3() bool { return c.channelCapabilities.hasAny("V3_0") }

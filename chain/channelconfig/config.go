@@ -7,7 +7,7 @@
 // stock peer's checks of a block's form and of a config transaction. System
 // channels are refused. To check Idemix members, import package msp/idemix.
 //
-// Limits: groups nest at most 8 deep, policies msp.MaxPolicyDepth,
+// Limits: groups nest at most 8 deep, policies 32 deep,
 // and the channel's AbsoluteMaxBytes bounds every envelope and update.
 package channelconfig
 
@@ -23,6 +23,7 @@ import (
 
 	"github.com/rcanopus/rcanopus/internal/configname"
 	"github.com/rcanopus/rcanopus/internal/fabricwire"
+	"github.com/rcanopus/rcanopus/internal/msprules"
 	"github.com/rcanopus/rcanopus/msp"
 )
 
@@ -62,8 +63,8 @@ type Config struct {
 	hasApplication bool
 	// mspIDs is keyed by the path of an organisation's group.
 	mspIDs   map[string]string
-	members  *msp.Manager
-	policies map[string]*msp.ChannelPolicy
+	members  *msprules.Manager
+	policies map[string]*msprules.ChannelPolicy
 }
 
 // New checks a config as a stock orderer does. It keeps a copy of its own.
@@ -78,7 +79,7 @@ func New(channelID string, config *common.Config) (*Config, error) {
 		channelID: channelID,
 		source:    proto.CloneOf(config),
 		mspIDs:    map[string]string{},
-		policies:  map[string]*msp.ChannelPolicy{},
+		policies:  map[string]*msprules.ChannelPolicy{},
 	}
 	if err := c.load(); err != nil {
 		return nil, fmt.Errorf("invalid config of channel %q: %w", channelID, err)

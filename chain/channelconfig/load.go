@@ -14,7 +14,7 @@ import (
 	"github.com/hyperledger/fabric-protos-go-apiv2/peer"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/rcanopus/rcanopus/msp"
+	"github.com/rcanopus/rcanopus/internal/msprules"
 )
 
 const (
@@ -34,7 +34,7 @@ type values map[string]proto.Message
 // loader fills a Config, group by group.
 type loader struct {
 	*Config
-	msps       []*msp.MSP
+	msps       []*msprules.MSP
 	mspConfigs map[string]*mspproto.MSPConfig
 }
 
@@ -49,7 +49,7 @@ func (c *Config) load() (err error) {
 			return err
 		}
 	}
-	c.members = msp.NewManager(l.msps...)
+	c.members = msprules.NewManager(l.msps...)
 	return c.loadPolicies(channelPath, root)
 }
 
@@ -194,7 +194,7 @@ func (l *loader) loadApplication(root *common.ConfigGroup) error {
 }
 
 // loadOrg reads an organisation's MSP, and the other values that known names.
-func (l *loader) loadOrg(path string, group *common.ConfigGroup, known values) (*msp.MSP, error) {
+func (l *loader) loadOrg(path string, group *common.ConfigGroup, known values) (*msprules.MSP, error) {
 	if len(group.GetGroups()) > 0 {
 		return nil, fmt.Errorf("organisation %s has groups of its own; remove them", path)
 	}
@@ -215,17 +215,17 @@ func (l *loader) loadOrg(path string, group *common.ConfigGroup, known values) (
 	return member, nil
 }
 
-func (l *loader) newMSP(path string, wrapped *mspproto.MSPConfig) (member *msp.MSP, err error) {
+func (l *loader) newMSP(path string, wrapped *mspproto.MSPConfig) (member *msprules.MSP, err error) {
 	var config mspproto.FabricMSPConfig
 	switch {
 	case wrapped.Type == mspTypeIdemix:
-		if member, err = msp.NewIdemix(wrapped.Config, l.mspVersion()); err != nil {
+		if member, err = msprules.NewIdemix(wrapped.Config, l.mspVersion()); err != nil {
 			err = fmt.Errorf("organisation %s uses Idemix: %w", path, err)
 		}
 	case wrapped.Type != mspTypeX509 || proto.Unmarshal(wrapped.Config, &config) != nil:
 		err = fmt.Errorf("organisation %s has an MSP of type %d that is not a FabricMSPConfig; give it an X.509 MSP", path, wrapped.Type)
 	default:
-		if member, err = msp.New(&config, l.mspVersion()); err != nil {
+		if member, err = msprules.New(&config, l.mspVersion()); err != nil {
 			err = fmt.Errorf("organisation %s: %w", path, err)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rcanopus/rcanopus/internal/msprules"
 	"github.com/rcanopus/rcanopus/msp"
 )
 
@@ -61,7 +62,7 @@ func (c *Config) loadPolicies(path string, group *common.ConfigGroup) error {
 	return nil
 }
 
-func (c *Config) compilePolicy(path string, group *common.ConfigGroup, policy *common.Policy) (*msp.ChannelPolicy, error) {
+func (c *Config) compilePolicy(path string, group *common.ConfigGroup, policy *common.Policy) (*msprules.ChannelPolicy, error) {
 	switch policy.GetType() {
 	case int32(common.Policy_SIGNATURE):
 		var envelope common.SignaturePolicyEnvelope
@@ -78,7 +79,7 @@ func (c *Config) compilePolicy(path string, group *common.ConfigGroup, policy *c
 		if strings.HasPrefix(meta.SubPolicy, "/") {
 			return nil, fmt.Errorf("sub-policy %.300q is an absolute path; use a name such as Writers", meta.SubPolicy)
 		}
-		var parts []*msp.ChannelPolicy
+		var parts []*msprules.ChannelPolicy
 		for _, name := range sortedKeys(group.Groups) {
 			parts = append(parts, c.policies[path+"/"+name+"/"+meta.SubPolicy])
 		}

@@ -9,8 +9,8 @@ import (
 	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
 	"github.com/hyperledger/fabric-protos-go-apiv2/peer"
 
+	"github.com/rcanopus/rcanopus/internal/msprules"
 	"github.com/rcanopus/rcanopus/internal/yamlfile"
-	"github.com/rcanopus/rcanopus/msp"
 )
 
 // idemixType marks an MSPConfig that holds an IdemixMSPConfig.
@@ -66,11 +66,11 @@ func readOrganization(item yamlfile.Value) *organization {
 
 func (o *organization) readMSP(dir string, idemix bool) error {
 	if idemix {
-		config, err := msp.LoadIdemixConfig(dir, o.mspID)
+		config, err := msprules.LoadIdemixConfig(dir, o.mspID)
 		o.setValue(mspKey, &mspproto.MSPConfig{Type: idemixType, Config: o.marshal(config)})
 		return err
 	}
-	config, err := msp.LoadConfig(dir, o.mspID)
+	config, err := msprules.LoadConfig(dir, o.mspID)
 	o.setValue(mspKey, &mspproto.MSPConfig{Config: o.marshal(config)})
 	return err
 }

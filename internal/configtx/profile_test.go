@@ -18,6 +18,7 @@ import (
 
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/topology"
+	"github.com/rcanopus/rcanopus/internal/msprules"
 	"github.com/rcanopus/rcanopus/internal/yamlfile"
 	"github.com/rcanopus/rcanopus/msp"
 )
@@ -198,7 +199,7 @@ func FuzzSignatureRule(f *testing.F) {
 	f.Add(`OutOf(2, 'A.peer', AND("B.admin", or('C.client')), 'A.member')`)
 	f.Fuzz(func(t *testing.T, text string) {
 		if policy, err := parseSignatureRule(text); err == nil {
-			_, err = msp.NewManager().SignaturePolicy(policy)
+			_, err = msprules.NewManager().SignaturePolicy(policy)
 			must(t, err)
 		}
 	})

@@ -10,7 +10,7 @@ import (
 	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/rcanopus/rcanopus/msp"
+	"github.com/rcanopus/rcanopus/internal/msprules"
 )
 
 // maxRuleBytes allows some three thousand principals.
@@ -68,8 +68,8 @@ func unexpected(token, wanted string) error {
 }
 
 func (p *ruleParser) gate(depth int) (*common.SignaturePolicy, error) {
-	if depth >= msp.MaxPolicyDepth {
-		return nil, fmt.Errorf("it nests more than %d deep; flatten it", msp.MaxPolicyDepth)
+	if depth >= msprules.MaxPolicyDepth {
+		return nil, fmt.Errorf("it nests more than %d deep; flatten it", msprules.MaxPolicyDepth)
 	}
 	token := p.next()
 	kind, needed := strings.ToLower(token), uint64(1)

@@ -1,4 +1,4 @@
-// Package idemix lets package msp check the members of Idemix organisations,
+// Package idemix lets package channelconfig check the members of Idemix organisations,
 // through the library that Fabric uses. Import it for that effect:
 //
 //	import _ "github.com/rcanopus/rcanopus/msp/idemix"
@@ -22,13 +22,13 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/protoadapt"
 
-	"github.com/rcanopus/rcanopus/msp"
+	"github.com/rcanopus/rcanopus/internal/msprules"
 )
 
 func init() {
 	// It would write 4 KiB of numbers to the log for each bad proof.
 	scheme.SetLogger(log.New(io.Discard, "", 0))
-	msp.RegisterIdemix(open)
+	msprules.RegisterIdemix(open)
 }
 
 // guarded runs the library, which panics at some malformed input and quotes input in its errors.
@@ -44,8 +44,8 @@ func guarded(fault string, call func() error) (err error) {
 	return nil
 }
 
-func open(config []byte) (msp.Issuer, error) {
-	// The version bears only on principals, which package msp judges.
+func open(config []byte) (msprules.Issuer, error) {
+	// The version bears only on principals, which package msprules judges.
 	issuer, err := library.NewIdemixMsp(library.MSPv1_3)
 	if err != nil {
 		return nil, err
@@ -56,7 +56,7 @@ func open(config []byte) (msp.Issuer, error) {
 	if err != nil {
 		return nil, err
 	}
-	return func(serialized []byte) (pseudonym *msp.Pseudonym, err error) {
+	return func(serialized []byte) (pseudonym *msprules.Pseudonym, err error) {
 		err = guarded("the signer's identity is not an Idemix identity, and its MSP has no others", func() error {
 			pseudonym, err = read(issuer, serialized)
 			return err
@@ -65,7 +65,7 @@ func open(config []byte) (msp.Issuer, error) {
 	}, nil
 }
 
-func read(issuer library.MSP, serialized []byte) (*msp.Pseudonym, error) {
+func read(issuer library.MSP, serialized []byte) (*msprules.Pseudonym, error) {
 	identity, err := issuer.DeserializeIdentity(serialized)
 	if err != nil {
 		return nil, err
@@ -76,7 +76,7 @@ func read(issuer library.MSP, serialized []byte) (*msp.Pseudonym, error) {
 	}
 	disclosed := identity.(*library.Idemixidentity)
 	key := []byte(identity.GetIdentifier().Id)
-	return &msp.Pseudonym{
+	return &msprules.Pseudonym{
 		Key: key, Serialized: plain, Unit: disclosed.OU.OrganizationalUnitIdentifier, Admin: disclosed.Role.Role == mspproto.MSPRole_ADMIN,
 		Invalid: guarded("the Idemix identity does not prove a credential from the organisation's issuer; enrol with that issuer", func() error {
 			if err := checkProofIsFor(key, plain); err != nil {

@@ -12,14 +12,15 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/rcanopus/rcanopus/internal/idemixtest"
+	"github.com/rcanopus/rcanopus/internal/msprules"
 	"github.com/rcanopus/rcanopus/internal/msptest"
 	"github.com/rcanopus/rcanopus/msp"
 )
 
-func managerOf(tb testing.TB, org *idemixtest.Org, version msp.Version) *msp.Manager {
-	member, err := msp.NewIdemix(org.Wrapped().Config, version)
+func managerOf(tb testing.TB, org *idemixtest.Org, version msprules.Version) *msprules.Manager {
+	member, err := msprules.NewIdemix(org.Wrapped().Config, version)
 	msptest.WantError(tb, err, "")
-	return msp.NewManager(member)
+	return msprules.NewManager(member)
 }
 
 func signed(tb testing.TB, signer *idemixtest.Signer) msp.SignedData {
@@ -37,7 +38,7 @@ func role(mspID string, role mspproto.MSPRole_MSPRoleType) *mspproto.MSPPrincipa
 }
 
 // policyOf asks for count signers who meet p.
-func policyOf(tb testing.TB, manager *msp.Manager, count int, p *mspproto.MSPPrincipal) *msp.ChannelPolicy {
+func policyOf(tb testing.TB, manager *msprules.Manager, count int, p *mspproto.MSPPrincipal) *msprules.ChannelPolicy {
 	all := &common.SignaturePolicy_NOutOf{N: int32(count)}
 	for range count {
 		all.Rules = append(all.Rules, &common.SignaturePolicy{Type: &common.SignaturePolicy_SignedBy{}})
@@ -65,7 +66,7 @@ func TestPrincipalsAreMetAsInTheLibrary(t *testing.T) {
 		{PrincipalClassification: mspproto.MSPPrincipal_ROLE, Principal: []byte{0xff}},
 	}
 	met := 0
-	for version, theirs := range map[msp.Version]library.MSPVersion{msp.Version11: library.MSPv1_1, msp.Version143: library.MSPv1_3} {
+	for version, theirs := range map[msprules.Version]library.MSPVersion{msprules.Version11: library.MSPv1_1, msprules.Version143: library.MSPv1_3} {
 		reference, err := library.NewIdemixMsp(theirs)
 		msptest.WantError(t, err, "")
 		msptest.WantError(t, reference.Setup(org.Wrapped()), "")
@@ -91,7 +92,7 @@ func TestPrincipalsAreMetAsInTheLibrary(t *testing.T) {
 
 func TestWhoIsAMember(t *testing.T) {
 	org := idemixtest.NewOrg(t, "A")
-	manager := managerOf(t, org, msp.Version143)
+	manager := managerOf(t, org, msprules.Version143)
 	user, other := org.Enrol(t, "sales", library.MEMBER), org.Enrol(t, "sales", library.MEMBER)
 	var otherProof []byte
 	other.Edited(t, func(id *mspproto.SerializedIdemixIdentity) { otherProof = id.Proof })
@@ -121,27 +122,27 @@ func TestWhoIsAMember(t *testing.T) {
 
 func TestConfigs(t *testing.T) {
 	org, dir := idemixtest.NewOrg(t, "A"), t.TempDir()
-	_, err := msp.LoadIdemixConfig(dir, "A")
+	_, err := msprules.LoadIdemixConfig(dir, "A")
 	msptest.WantError(t, err, "holds msp/IssuerPublicKey")
 	msptest.WantError(t, os.Mkdir(filepath.Join(dir, "msp"), 0o700), "")
 	msptest.WantError(t, os.WriteFile(filepath.Join(dir, "msp/IssuerPublicKey"), org.Config.Ipk, 0o600), "")
 	msptest.WantError(t, os.WriteFile(filepath.Join(dir, "msp/RevocationPublicKey"), fmt.Appendf(nil, "\uFEFF%s", org.Config.RevocationPk), 0o600), "")
-	if config, err := msp.LoadIdemixConfig(dir, "A"); err != nil || !proto.Equal(config, org.Config) {
+	if config, err := msprules.LoadIdemixConfig(dir, "A"); err != nil || !proto.Equal(config, org.Config) {
 		t.Fatalf("the folder gave another config, or %v", err)
 	}
 	for _, c := range []struct {
 		config  *mspproto.IdemixMSPConfig
-		version msp.Version
+		version msprules.Version
 		want    string
 	}{
-		{org.Config, msp.Version30, "capability V3_0"},
-		{org.Config, msp.Version10, "capability V1_1"},
-		{&mspproto.IdemixMSPConfig{}, msp.Version143, "with a name"},
-		{&mspproto.IdemixMSPConfig{Name: "A"}, msp.Version143, "keys cannot be used"},
-		{&mspproto.IdemixMSPConfig{Name: "A", Ipk: org.Config.Ipk[:100], RevocationPk: org.Config.RevocationPk}, msp.Version143, "keys cannot be used"},
-		{&mspproto.IdemixMSPConfig{Name: "A", Ipk: org.Config.Ipk}, msp.Version143, "keys cannot be used"},
+		{org.Config, msprules.Version30, "capability V3_0"},
+		{org.Config, msprules.Version10, "capability V1_1"},
+		{&mspproto.IdemixMSPConfig{}, msprules.Version143, "with a name"},
+		{&mspproto.IdemixMSPConfig{Name: "A"}, msprules.Version143, "keys cannot be used"},
+		{&mspproto.IdemixMSPConfig{Name: "A", Ipk: org.Config.Ipk[:100], RevocationPk: org.Config.RevocationPk}, msprules.Version143, "keys cannot be used"},
+		{&mspproto.IdemixMSPConfig{Name: "A", Ipk: org.Config.Ipk}, msprules.Version143, "keys cannot be used"},
 	} {
-		_, err := msp.NewIdemix(msptest.Marshal(c.config), c.version)
+		_, err := msprules.NewIdemix(msptest.Marshal(c.config), c.version)
 		msptest.WantError(t, err, c.want)
 	}
 }
@@ -149,12 +150,12 @@ func TestConfigs(t *testing.T) {
 func BenchmarkVerify(b *testing.B) {
 	org := idemixtest.NewOrg(b, "A")
 	data := signed(b, org.Enrol(b, "sales", library.MEMBER))
-	member, err := msp.NewIdemix(org.Wrapped().Config, msp.Version143)
+	member, err := msprules.NewIdemix(org.Wrapped().Config, msprules.Version143)
 	msptest.WantError(b, err, "")
-	known := msp.NewManager(member)
-	for name, manager := range map[string]func() *msp.Manager{
-		"new pseudonym":   func() *msp.Manager { return msp.NewManager(member) },
-		"known pseudonym": func() *msp.Manager { return known },
+	known := msprules.NewManager(member)
+	for name, manager := range map[string]func() *msprules.Manager{
+		"new pseudonym":   func() *msprules.Manager { return msprules.NewManager(member) },
+		"known pseudonym": func() *msprules.Manager { return known },
 	} {
 		b.Run(name, func(b *testing.B) {
 			for b.Loop() {

@@ -1,4 +1,4 @@
-package msp
+package msprules
 
 import (
 	"slices"

@@ -1,4 +1,4 @@
-package msp
+package msprules
 
 import (
 	"crypto"
@@ -9,6 +9,8 @@ import (
 	"time"
 
 	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
+
+	"github.com/rcanopus/rcanopus/internal/pki"
 )
 
 // identity is what an MSP has found out about a certificate or a pseudonym.
@@ -38,7 +40,7 @@ func (m *MSP) newIdentity(certificate *x509.Certificate) (*identity, error) {
 	}
 	id := &identity{
 		msp:         m,
-		name:        describe(certificate),
+		name:        pki.Describe(certificate),
 		fingerprint: fingerprintOf(certificate),
 		key:         certificate.PublicKey,
 		expires:     certificate.NotAfter,
@@ -64,7 +66,7 @@ func (m *MSP) validate(id *identity, certificate *x509.Certificate, cas []*x509.
 	case algorithm == x509.Ed25519 && m.version < Version30:
 		return fmt.Errorf("%s has an Ed25519 key; enable channel capability V3_0, or use ECDSA", id.name)
 	case algorithm != x509.Ed25519 && algorithm != x509.ECDSA:
-		return unsupportedKey(id.key)
+		return pki.UnsupportedKey(id.key)
 	}
 	if err := m.checkRevocation(certificate, cas[0]); err != nil {
 		return err
@@ -76,7 +78,7 @@ func (id *identity) verify(message, signature []byte) error {
 	if id.pseudonym != nil {
 		return id.pseudonym.Verify(message, signature)
 	}
-	return verifyAsPeer(id.key, id.msp.useSHA3, message, signature)
+	return pki.VerifyAsPeer(id.key, id.msp.useSHA3, message, signature)
 }
 
 func (id *identity) is(other *identity) bool {

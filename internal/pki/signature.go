@@ -1,4 +1,4 @@
-package msp
+package pki
 
 import (
 	"crypto"
@@ -30,12 +30,12 @@ func Verify(key crypto.PublicKey, message, signature []byte) error {
 	case ed25519.PublicKey:
 		return verdict(len(key) == ed25519.PublicKeySize && ed25519.Verify(key, message, signature))
 	}
-	return unsupportedKey(key)
+	return UnsupportedKey(key)
 }
 
-// verifyAsPeer is Verify with a stock peer's two liberties: an MSP may choose
+// VerifyAsPeer is Verify with a stock peer's two liberties: an MSP may choose
 // SHA-3, and bytes after an ECDSA signature are ignored.
-func verifyAsPeer(key crypto.PublicKey, useSHA3 bool, message, signature []byte) error {
+func VerifyAsPeer(key crypto.PublicKey, useSHA3 bool, message, signature []byte) error {
 	ecdsaKey, ok := key.(*ecdsa.PublicKey)
 	if !ok {
 		return Verify(key, message, signature)
@@ -77,6 +77,7 @@ func verdict(good bool) error {
 	return nil
 }
 
-func unsupportedKey(key crypto.PublicKey) error {
+// UnsupportedKey is the error for a key that is neither ECDSA nor Ed25519.
+func UnsupportedKey(key crypto.PublicKey) error {
 	return fmt.Errorf("a key of type %T cannot sign in Fabric; use ECDSA or Ed25519", key)
 }

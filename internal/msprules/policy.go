@@ -1,4 +1,4 @@
-package msp
+package msprules
 
 import (
 	"cmp"
@@ -7,6 +7,8 @@ import (
 	"slices"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
+
+	"github.com/rcanopus/rcanopus/msp"
 )
 
 // MaxPolicyDepth is how deep a signature policy's rules, or combined principals, may nest.
@@ -14,13 +16,7 @@ const MaxPolicyDepth = 32
 
 var errTooDeep = fmt.Errorf("it nests more than %d deep; flatten it", MaxPolicyDepth)
 
-// Policy says whose signatures are needed for something.
-type Policy interface {
-	// Evaluate returns nil if the good signatures among signed meet the policy.
-	Evaluate(signed ...SignedData) error
-}
-
-// ChannelPolicy is a Policy over the identities of one Manager.
+// ChannelPolicy is an msp.Policy over the identities of one Manager.
 type ChannelPolicy struct {
 	manager *Manager
 	metBy   func(signers []*identity) bool
@@ -129,7 +125,7 @@ func (m *Manager) ImplicitMetaPolicy(kind common.ImplicitMetaPolicy_Rule, parts 
 
 // Evaluate verifies each signature once, however many organisations the policy
 // spans. A signer counts once, and a bad signature is passed over.
-func (p *ChannelPolicy) Evaluate(signed ...SignedData) error {
+func (p *ChannelPolicy) Evaluate(signed ...msp.SignedData) error {
 	var (
 		signers []*identity
 		fault   error

@@ -1,4 +1,4 @@
-package msp
+package msprules
 
 import (
 	"crypto/x509"
@@ -7,6 +7,8 @@ import (
 	"slices"
 
 	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
+
+	"github.com/rcanopus/rcanopus/internal/pki"
 )
 
 // unit is an organisational unit (OU) under one chain of CAs.
@@ -76,7 +78,7 @@ func (m *MSP) newUnit(identifier *mspproto.FabricOUIdentifier) (unit, error) {
 }
 
 func (m *MSP) chainOfOwnCA(text []byte) ([]*x509.Certificate, error) {
-	ca, err := parseCertificate(text)
+	ca, err := pki.ParseCertificate(text)
 	if err != nil {
 		return nil, err
 	}
@@ -84,11 +86,11 @@ func (m *MSP) chainOfOwnCA(text []byte) ([]*x509.Certificate, error) {
 		return nil, err
 	}
 	if !slices.ContainsFunc(m.cas, ca.Equal) {
-		return nil, fmt.Errorf("%s is not one of the MSP's CAs; name a root or an intermediate", describe(ca))
+		return nil, fmt.Errorf("%s is not one of the MSP's CAs; name a root or an intermediate", pki.Describe(ca))
 	}
 	chain, err := m.authorities.chain(ca)
 	if err == nil && len(chain) > 1 && m.parents[fingerprintOf(ca)] {
-		return nil, fmt.Errorf("%s has CAs below it and so issues no identities; name one of those", describe(ca))
+		return nil, fmt.Errorf("%s has CAs below it and so issues no identities; name one of those", pki.Describe(ca))
 	}
 	return chain, err
 }

@@ -1,7 +1,6 @@
-package msp
+package msprules
 
 import (
-	"encoding/pem"
 	"strings"
 	"testing"
 	"time"
@@ -11,6 +10,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/rcanopus/rcanopus/internal/msptest"
+	"github.com/rcanopus/rcanopus/internal/pki"
+	"github.com/rcanopus/rcanopus/msp"
 )
 
 type mspConfig = mspproto.FabricMSPConfig
@@ -135,7 +136,7 @@ func TestMalformedIdentities(t *testing.T) {
 		"damaged":          holding("-----BEGIN CERTIFICATE-----\nanVuaw==\n-----END CERTIFICATE-----\n"),
 	} {
 		msptest.WantError(t, manager.Validate(serialized), want)
-		_, err := PublicKey(serialized)
+		_, err := msp.PublicKey(serialized)
 		msptest.WantError(t, err, want)
 		if _, ok := manager.ExpiresAt(serialized); ok {
 			t.Errorf("%s: it has an expiry", want)
@@ -209,7 +210,7 @@ func FuzzCertificate(f *testing.F) {
 	f.Add(user.WithS(false).X509.Raw)
 	f.Add(root.X509.Raw)
 	f.Fuzz(func(t *testing.T, der []byte) {
-		certificate, err := parseCertificate(pemOf(certificateBlock, der))
+		certificate, err := pki.ParseCertificate(msptest.PEM(pki.CertificateBlock, der))
 		if err != nil {
 			return
 		}
@@ -246,17 +247,13 @@ func role(mspID string, role mspproto.MSPRole_MSPRoleType) *mspproto.MSPPrincipa
 	return &mspproto.MSPPrincipal{Principal: msptest.Marshal(&mspproto.MSPRole{MspIdentifier: mspID, Role: role})}
 }
 
-func sign(tb testing.TB, signers ...*msptest.Signer) []SignedData {
+func sign(tb testing.TB, signers ...*msptest.Signer) []msp.SignedData {
 	tb.Helper()
-	signed := make([]SignedData, len(signers))
+	signed := make([]msp.SignedData, len(signers))
 	for i, signer := range signers {
 		signature, err := signer.Sign([]byte("message"))
 		msptest.WantError(tb, err, "")
-		signed[i] = SignedData{signer.Serialize(), []byte("message"), signature}
+		signed[i] = msp.SignedData{Identity: signer.Serialize(), Message: []byte("message"), Signature: signature}
 	}
 	return signed
-}
-
-func pemOf(label string, der []byte) []byte {
-	return pem.EncodeToMemory(&pem.Block{Type: label, Bytes: der})
 }

@@ -1,4 +1,4 @@
-package msp
+package msprules
 
 import (
 	"bytes"
@@ -11,6 +11,8 @@ import (
 	"slices"
 
 	"github.com/hyperledger/fabric-lib-go/bccsp/utils"
+
+	"github.com/rcanopus/rcanopus/internal/pki"
 )
 
 // oidECDSASignatures is the arc under which the ECDSA signature algorithms lie.
@@ -73,7 +75,7 @@ func (m *MSP) checkRevocation(certificate, issuer *x509.Certificate) error {
 		}
 		if bytes.Equal(crl.authority, issuer.SubjectKeyId) && crl.serials[certificate.SerialNumber.Text(16)] &&
 			issuer.CheckCRLSignature(crl.list) == nil { //nolint:staticcheck // see revocationList
-			return fmt.Errorf("%s is revoked; enrol for a new one", describe(certificate))
+			return fmt.Errorf("%s is revoked; enrol for a new one", pki.Describe(certificate))
 		}
 	}
 	return nil

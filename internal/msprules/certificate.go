@@ -1,71 +1,28 @@
-package msp
+package msprules
 
 import (
 	"bytes"
-	"crypto"
 	"crypto/ecdsa"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
-	"encoding/pem"
-	"errors"
 	"fmt"
 	"regexp"
 	"slices"
 	"time"
 
 	"github.com/hyperledger/fabric-lib-go/bccsp/utils"
-	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
-	"google.golang.org/protobuf/proto"
+
+	"github.com/rcanopus/rcanopus/internal/pki"
 )
 
 var (
-	errNoPEM = errors.New("no PEM certificate found; expected a block that starts with -----BEGIN CERTIFICATE-----")
-
 	oidSubjectAltName  = asn1.ObjectIdentifier{2, 5, 29, 17}
 	oidNameConstraints = asn1.ObjectIdentifier{2, 5, 29, 30}
 	oidAuthorityKeyID  = asn1.ObjectIdentifier{2, 5, 29, 35}
 
 	hostName = regexp.MustCompile(`^(\*|[\w:][\w:-]*)(\.[\w:][\w:-]*)*\.?$`)
 )
-
-// PublicKey returns the key in a marshalled SerializedIdentity, without validating it.
-func PublicKey(serializedIdentity []byte) (crypto.PublicKey, error) {
-	_, certificate, err := parseSerialized(serializedIdentity)
-	if err != nil {
-		return nil, err
-	}
-	return certificate.PublicKey, nil
-}
-
-func parseSerialized(serialized []byte) (mspID string, certificate *x509.Certificate, err error) {
-	if len(serialized) == 0 {
-		return "", nil, errors.New("the signer's identity is missing; put it in the signature header's creator")
-	}
-	var parsed mspproto.SerializedIdentity
-	if proto.Unmarshal(serialized, &parsed) != nil {
-		return "", nil, errors.New("the signer's identity is not a marshalled SerializedIdentity")
-	}
-	certificate, err = parseCertificate(parsed.IdBytes)
-	return parsed.Mspid, certificate, err
-}
-
-// parseCertificate reads the first PEM block whatever its label, as peers do.
-func parseCertificate(text []byte) (*x509.Certificate, error) {
-	block, _ := pem.Decode(text)
-	if block == nil {
-		return nil, errNoPEM
-	}
-	certificate, err := x509.ParseCertificate(block.Bytes)
-	if err != nil {
-		return nil, fmt.Errorf("the certificate is damaged: %.200q", err.Error())
-	}
-	return certificate, nil
-}
-
-func describe(certificate *x509.Certificate) string {
-	return fmt.Sprintf("certificate %.100q", certificate.Subject.CommonName)
-}
 
 // authorities is a set of root and intermediate CAs.
 type authorities struct {
@@ -87,17 +44,17 @@ func newAuthorities(roots, intermediates []*x509.Certificate) authorities {
 func (a authorities) chain(certificate *x509.Certificate) ([]*x509.Certificate, error) {
 	issued := certificate.NotBefore.Add(time.Second)
 	if issued.IsZero() { // x509 would read the clock instead
-		return nil, fmt.Errorf("%s has no usable start date; have it issued again", describe(certificate))
+		return nil, fmt.Errorf("%s has no usable start date; have it issued again", pki.Describe(certificate))
 	}
 	chains, err := certificate.Verify(x509.VerifyOptions{Roots: a.roots, Intermediates: a.intermediates, CurrentTime: issued})
 	if err != nil {
-		return nil, fmt.Errorf("%s was not validly issued by the organisation's CAs (%.200q); use one that was", describe(certificate), err.Error())
+		return nil, fmt.Errorf("%s was not validly issued by the organisation's CAs (%.200q); use one that was", pki.Describe(certificate), err.Error())
 	}
 	if len(chains) != 1 {
-		return nil, fmt.Errorf("%s has %d paths to a root CA and may have one; remove the duplicate CAs", describe(certificate), len(chains))
+		return nil, fmt.Errorf("%s has %d paths to a root CA and may have one; remove the duplicate CAs", pki.Describe(certificate), len(chains))
 	}
 	if escapesNameConstraints(chains[0]) {
-		return nil, fmt.Errorf("%s names a host only in its common name, under a CA with name constraints; add a subject alternative name", describe(certificate))
+		return nil, fmt.Errorf("%s names a host only in its common name, under a CA with name constraints; add a subject alternative name", pki.Describe(certificate))
 	}
 	return chains[0], nil
 }
@@ -117,7 +74,7 @@ func hasExtension(certificate *x509.Certificate, id asn1.ObjectIdentifier) bool 
 // finding the form did not need it.
 func (a authorities) normalise(certificate *x509.Certificate) (*x509.Certificate, []*x509.Certificate, error) {
 	if certificate.PublicKeyAlgorithm == x509.UnknownPublicKeyAlgorithm || certificate.PublicKeyAlgorithm == x509.DSA {
-		return nil, nil, unsupportedKey(certificate.PublicKey)
+		return nil, nil, pki.UnsupportedKey(certificate.PublicKey)
 	}
 	if !signedWithECDSA(certificate.SignatureAlgorithm) {
 		normal, err := withSignature(certificate, certificate.Signature)
@@ -132,15 +89,15 @@ func (a authorities) normalise(certificate *x509.Certificate) (*x509.Certificate
 		return nil, nil, err
 	}
 	if !selfSigned && len(chain) < 2 {
-		return nil, nil, fmt.Errorf("%s is listed as a root but is not self-signed; list it as an intermediate, with its root", describe(certificate))
+		return nil, nil, fmt.Errorf("%s is listed as a root but is not self-signed; list it as an intermediate, with its root", pki.Describe(certificate))
 	}
 	issuerKey, ok := chain[min(1, len(chain)-1)].PublicKey.(*ecdsa.PublicKey)
 	if !ok {
-		return nil, nil, fmt.Errorf("%s has an ECDSA signature from a CA without an ECDSA key", describe(certificate))
+		return nil, nil, fmt.Errorf("%s has an ECDSA signature from a CA without an ECDSA key", pki.Describe(certificate))
 	}
 	signature, err := utils.SignatureToLowS(issuerKey, certificate.Signature)
 	if err != nil {
-		return nil, nil, fmt.Errorf("%s: %w", describe(certificate), err)
+		return nil, nil, fmt.Errorf("%s: %w", pki.Describe(certificate), err)
 	}
 	normal, err := withSignature(certificate, signature)
 	return normal, chain, err
@@ -163,7 +120,7 @@ func withSignature(certificate *x509.Certificate, signature []byte) (*x509.Certi
 	outer.Signature = bitString(certificate.Signature)
 	plain, err := asn1.Marshal(outer)
 	if parseErr != nil || err != nil || !bytes.Equal(plain, certificate.Raw) {
-		return nil, fmt.Errorf("%s is not in plain DER form; use it as the CA issued it", describe(certificate))
+		return nil, fmt.Errorf("%s is not in plain DER form; use it as the CA issued it", pki.Describe(certificate))
 	}
 	if bytes.Equal(signature, certificate.Signature) {
 		return certificate, nil

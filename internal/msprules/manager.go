@@ -1,9 +1,12 @@
-package msp
+package msprules
 
 import (
 	"fmt"
 	"sync"
 	"time"
+
+	"github.com/rcanopus/rcanopus/internal/pki"
+	"github.com/rcanopus/rcanopus/msp"
 )
 
 const (
@@ -14,10 +17,6 @@ const (
 	// maxCachedIdentityBytes keeps a padded identity from flushing the others.
 	maxCachedIdentityBytes = 16 << 10
 )
-
-// SignedData is a message, a signature on it, and the marshalled
-// SerializedIdentity of the signer.
-type SignedData struct{ Identity, Message, Signature []byte }
 
 // Manager is the MSPs of one channel config.
 type Manager struct {
@@ -44,7 +43,7 @@ func (m *Manager) Validate(serialized []byte) error {
 }
 
 // Verify tells whether a member of one of the MSPs signed the message.
-func (m *Manager) Verify(signed SignedData) error {
+func (m *Manager) Verify(signed msp.SignedData) error {
 	id, err := m.identity(signed.Identity)
 	if err != nil {
 		return err
@@ -61,7 +60,7 @@ func (m *Manager) ExpiresAt(serialized []byte) (time.Time, bool) {
 	if id := m.cache.get(serialized); id != nil {
 		return id.expires, id.pseudonym == nil
 	}
-	_, certificate, err := parseSerialized(serialized)
+	_, certificate, err := pki.ParseIdentity(serialized)
 	if err != nil {
 		return time.Time{}, false
 	}
@@ -80,7 +79,7 @@ func (m *Manager) identity(serialized []byte) (*identity, error) {
 }
 
 func (m *Manager) newIdentity(serialized []byte) (*identity, error) {
-	mspID, certificate, err := parseSerialized(serialized)
+	mspID, certificate, err := pki.ParseIdentity(serialized)
 	switch owner := m.msps[mspID]; {
 	case owner != nil && owner.issuer != nil:
 		return owner.newAnonymous(serialized)

@@ -1,4 +1,4 @@
-package msp
+package msprules
 
 import (
 	"cmp"
@@ -12,6 +12,8 @@ import (
 	"slices"
 
 	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
+
+	"github.com/rcanopus/rcanopus/internal/pki"
 )
 
 // Version selects the rules of a Fabric release. A channel's capabilities decide it.
@@ -160,10 +162,10 @@ func (m *MSP) loadTLSCAs(config *mspproto.FabricMSPConfig) error {
 
 func (m *MSP) checkCA(trusted authorities, ca *x509.Certificate) ([]*x509.Certificate, error) {
 	if !ca.IsCA {
-		return nil, fmt.Errorf("%s is not a CA certificate; list its issuer instead", describe(ca))
+		return nil, fmt.Errorf("%s is not a CA certificate; list its issuer instead", pki.Describe(ca))
 	}
 	if len(ca.SubjectKeyId) == 0 {
-		return nil, fmt.Errorf("%s has no subject key identifier; issue it again with one", describe(ca))
+		return nil, fmt.Errorf("%s has no subject key identifier; issue it again with one", pki.Describe(ca))
 	}
 	chain, err := trusted.chain(ca)
 	if err != nil || len(chain) == 1 {
@@ -209,7 +211,7 @@ func parseCertificates(kind string, texts [][]byte) ([]*x509.Certificate, error)
 	certificates := make([]*x509.Certificate, len(texts))
 	for i, text := range texts {
 		var err error
-		if certificates[i], err = parseCertificate(text); err != nil {
+		if certificates[i], err = pki.ParseCertificate(text); err != nil {
 			return nil, fmt.Errorf("%s %d: %w", kind, i, err)
 		}
 	}

@@ -1,4 +1,4 @@
-package msp
+package msprules
 
 import (
 	"crypto/sha256"
@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/rcanopus/rcanopus/internal/msptest"
+	"github.com/rcanopus/rcanopus/msp"
 )
 
 type (
@@ -196,7 +197,7 @@ func TestAKnownSignerStillNeedsAGoodSignature(t *testing.T) {
 	p := newPeople()
 	policy := compile(t, managerOf(t, Version30, p.configs...), by(0), role("A", mspproto.MSPRole_MEMBER))
 	good := sign(t, p.client)[0]
-	bad := SignedData{good.Identity, []byte("another message"), good.Signature}
+	bad := msp.SignedData{Identity: good.Identity, Message: []byte("another message"), Signature: good.Signature}
 	var group sync.WaitGroup
 	for range 8 {
 		group.Go(func() {
@@ -215,7 +216,7 @@ func FuzzSignaturePolicy(f *testing.F) {
 		Identities: principals{role("A", mspproto.MSPRole_ADMIN), combined(role("A", mspproto.MSPRole_MEMBER))},
 	}))
 	good := sign(f, p.admin, p.client)
-	noise := append([]SignedData{{good[1].Identity, nil, good[1].Signature}}, good[0], good[0], good[1])
+	noise := append([]msp.SignedData{{Identity: good[1].Identity, Signature: good[1].Signature}}, good[0], good[0], good[1])
 	f.Fuzz(func(t *testing.T, raw []byte) {
 		var envelope common.SignaturePolicyEnvelope
 		if proto.Unmarshal(raw, &envelope) != nil {
