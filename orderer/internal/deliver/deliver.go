@@ -90,6 +90,8 @@ func (h *Handler) Deliver(rpc orderer.AtomicBroadcast_DeliverServer, client mess
 		if err != nil {
 			return err
 		}
+		// gRPC takes the status only once the blocks are nearly out, and a stream may idle for ever.
+		place.leave()
 	}
 }
 
