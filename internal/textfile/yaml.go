@@ -19,5 +19,5 @@ func YAMLAdvice(text []byte) string {
 			return fmt.Sprintf("line %d has a no-break or wide space; type a plain one", i+1)
 		}
 	}
-	return "check the quotes and the indentation there"
+	return "check the quotes, the anchors and the indentation there"
 }

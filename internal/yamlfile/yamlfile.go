@@ -10,7 +10,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"regexp"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -20,9 +19,9 @@ import (
 
 // Limits on a file. Values and depth are counted with every alias expanded.
 const (
-	MaxBytes  = 4 << 20
-	MaxValues = 1_000_000
-	MaxDepth  = 64
+	maxBytes  = 4 << 20
+	maxValues = 1_000_000
+	maxDepth  = 64
 )
 
 type file struct {
@@ -32,7 +31,7 @@ type file struct {
 
 // Read returns the root of a file's one document.
 func Read(path string) (Value, error) {
-	text, err := textfile.Read(path, MaxBytes)
+	text, err := textfile.Read(path, maxBytes)
 	if err != nil {
 		return Value{}, err
 	}
@@ -47,7 +46,7 @@ func Parse(path string, text []byte) (Value, error) {
 		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
-			return Value{}, fmt.Errorf("%q, %.300s; %s", path, strings.TrimPrefix(err.Error(), "yaml: "), syntaxRemedy(text))
+			return Value{}, fmt.Errorf("%q, %.300s; %s", path, strings.TrimPrefix(err.Error(), "yaml: "), textfile.YAMLAdvice(text))
 		}
 		for _, node := range document.Content {
 			next := root.child("the file", node.Line, node)
@@ -62,25 +61,6 @@ func Parse(path string, text []byte) (Value, error) {
 	return root, root.Err()
 }
 
-// pasted has what comes along from web pages and editors unseen, and breaks YAML.
-var pasted = []struct {
-	pattern *regexp.Regexp
-	remedy  string
-}{
-	{regexp.MustCompile("(?m)^ *```"), "is a Markdown fence, so remove it"},
-	{regexp.MustCompile(`(?m)^ *\t[ \t]*[^\s#]`), "is indented with a tab, so use spaces"},
-	{regexp.MustCompile(`(?m)^[^#\n]*\x{A0}`), "has a no-break space, so type a plain one"},
-}
-
-func syntaxRemedy(text []byte) string {
-	for _, suspect := range pasted {
-		if place := suspect.pattern.FindIndex(text); place != nil {
-			return fmt.Sprintf("line %d %s", bytes.Count(text[:place[0]], []byte("\n"))+1, suspect.remedy)
-		}
-	}
-	return "check the quotes, the anchors and the indentation"
-}
-
 // expansion counts the values of a file until a limit is passed, so that
 // neither it nor any later reader can be kept busy by aliases.
 type expansion struct{ values, textBytes int }
@@ -91,10 +71,10 @@ func (e *expansion) measure(root Value, node *yaml.Node, depth int) {
 	e.values++
 	e.textBytes += len(node.Value)
 	switch {
-	case depth > MaxDepth:
-		at.Failf("it nests more than %d deep, or an alias stands inside its own anchor; flatten it", MaxDepth)
-	case e.values > MaxValues || e.textBytes > 16*MaxBytes:
-		at.Failf("with its aliases expanded, the file has over %d values or %d bytes; use fewer aliases of aliases", MaxValues, 16*MaxBytes)
+	case depth > maxDepth:
+		at.Failf("it nests more than %d deep, or an alias stands inside its own anchor; flatten it", maxDepth)
+	case e.values > maxValues || e.textBytes > 16*maxBytes:
+		at.Failf("with its aliases expanded, the file has over %d values or %d bytes; use fewer aliases of aliases", maxValues, 16*maxBytes)
 	}
 	for _, child := range node.Content {
 		if root.Err() == nil {

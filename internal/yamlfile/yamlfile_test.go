@@ -70,7 +70,7 @@ func TestRefusesWithLineAndCause(t *testing.T) {
 		"Names: {<<: a}":                   "Key: value",
 		"List:\n\t- a":                     "line 2 is indented with a tab",
 		"```yaml\nOn: true\n```":           "line 1 is a Markdown fence",
-		"On: true\nSize:\u00a01\nWait: 1s": "line 2 has a no-break space",
+		"On: true\nSize:\u00a01\nWait: 1s": "line 2 has a no-break",
 		"List: *nowhere":                   "unknown anchor",
 		"On: true\n---\nOn: false":         "line 3: a second YAML document",
 		"Names: &self {<<: *self}":         "inside its own anchor",
