@@ -71,17 +71,17 @@ func splitPayload(raw []byte) (header pair, data []byte, hasHeader, ok bool) {
 
 // Payload is a view into a marshalled one.
 type Payload struct {
-	Raw, Data       []byte
-	SignatureHeader []byte
-	Type            common.HeaderType
-	ChannelID       []byte
-	Epoch           uint64
+	Raw, Data                      []byte
+	ChannelHeader, SignatureHeader []byte
+	Type                           common.HeaderType
+	ChannelID                      []byte
+	Epoch                          uint64
 }
 
 // ParsePayload reads a payload down to its channel header.
 func ParsePayload(raw []byte) (Payload, error) {
 	header, data, hasHeader, ok := splitPayload(raw)
-	p := Payload{Raw: raw, Data: data, SignatureHeader: header.second}
+	p := Payload{Raw: raw, Data: data, ChannelHeader: header.first, SignatureHeader: header.second}
 	switch {
 	case len(raw) == 0:
 		return p, errNoPayload

@@ -73,3 +73,14 @@ func ReadPair(raw []byte) (first, second []byte, ok bool) {
 	}
 	return p.first, p.second, true
 }
+
+// Visit calls field for each length-delimited field, and tells whether the message is well formed.
+func Visit(raw []byte, field func(protowire.Number, []byte)) bool {
+	f := fields{rest: raw}
+	for f.next() {
+		if f.wireType == protowire.BytesType {
+			field(f.number, f.bytes)
+		}
+	}
+	return !f.failed
+}

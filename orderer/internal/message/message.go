@@ -13,6 +13,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/internal/fabricwire"
 )
 
 // Envelope is a view into a marshalled envelope.
@@ -40,56 +41,29 @@ func Receive(stream grpc.ServerStream, maxBytes int) ([]byte, error) {
 // ParseEnvelope reads an envelope down to its channel header.
 func ParseEnvelope(raw []byte) (Envelope, error) {
 	e := Envelope{Raw: raw, Header: &common.ChannelHeader{}}
-	if !readPair(raw, &e.Payload, &e.Signature) {
-		return e, errors.New("the message is not a marshalled Envelope")
-	}
-	if !isCanonical(raw, e.Payload, e.Signature) {
+	var err error
+	if e.Payload, e.Signature, err = fabricwire.SplitEnvelope(raw); err != nil {
 		var decoded common.Envelope
-		err := proto.Unmarshal(raw, &decoded)
-		if err == nil {
+		if err = proto.Unmarshal(raw, &decoded); err == nil {
 			e.Raw, err = proto.Marshal(&decoded)
 		}
 		if err != nil {
 			return e, errors.New("the message is not a marshalled Envelope")
 		}
+		e.Payload, e.Signature, _ = fabricwire.ReadPair(e.Raw)
 	}
-	var channelHeader []byte
-	hasHeader, headerOK := false, true
-	payloadOK := visit(e.Payload, func(number protowire.Number, value []byte) {
-		switch number {
-		case 1:
-			hasHeader, headerOK = true, headerOK && readPair(value, &channelHeader, &e.signatureHeader)
-		case 2:
-			e.Data = value
-		}
-	})
-	switch {
-	case len(e.Payload) == 0:
-		return e, errors.New("the envelope has no payload")
-	case !payloadOK || !headerOK:
-		return e, errors.New("the envelope's payload is not a marshalled Payload")
-	case !hasHeader:
-		return e, errors.New("the payload has no header")
-	case proto.Unmarshal(channelHeader, e.Header) != nil:
-		return e, errors.New("the channel header is not a marshalled ChannelHeader")
+	payload, err := fabricwire.ParsePayload(e.Payload)
+	if err != nil {
+		return e, err
 	}
-	return e, nil
+	e.Data, e.signatureHeader = payload.Data, payload.SignatureHeader
+	return e, proto.Unmarshal(payload.ChannelHeader, e.Header)
 }
 
 // Creator returns the identity that the envelope claims.
 func (e *Envelope) Creator() ([]byte, error) {
-	var creator, nonce []byte
-	if !readPair(e.signatureHeader, &creator, &nonce) {
-		return nil, errors.New("the signature header is not a marshalled SignatureHeader")
-	}
-	return creator, nil
-}
-
-// isCanonical tells whether raw is the payload and then the signature, and no more.
-func isCanonical(raw, payload, signature []byte) bool {
-	const payloadTag = 1<<3 | byte(protowire.BytesType)
-	return len(payload) > 0 && len(signature) > 0 && raw[0] == payloadTag &&
-		len(raw) == 2+protowire.SizeBytes(len(payload))+protowire.SizeBytes(len(signature))
+	creator, _, err := fabricwire.ParseSignatureHeader(e.signatureHeader)
+	return creator, err
 }
 
 // BlockResponse wraps a marshalled block in a DeliverResponse, and returns its size too.
@@ -103,12 +77,12 @@ func WithoutData(block []byte) ([]byte, error) {
 	var stripped []byte
 	var data common.BlockData
 	dataOK := true
-	blockOK := visit(block, func(number protowire.Number, value []byte) {
+	blockOK := fabricwire.Visit(block, func(number protowire.Number, value []byte) {
 		if number != 2 {
 			stripped = protowire.AppendBytes(protowire.AppendTag(stripped, number, protowire.BytesType), value)
 			return
 		}
-		dataOK = dataOK && visit(value, func(_ protowire.Number, envelope []byte) { data.Data = append(data.Data, envelope) })
+		dataOK = dataOK && fabricwire.Visit(value, func(_ protowire.Number, envelope []byte) { data.Data = append(data.Data, envelope) })
 	})
 	switch {
 	case !blockOK || !dataOK:
@@ -117,33 +91,4 @@ func WithoutData(block []byte) ([]byte, error) {
 		return block, nil
 	}
 	return stripped, nil
-}
-
-// readPair reads the byte fields 1 and 2. As in protobuf, the last of each wins.
-func readPair(message []byte, first, second *[]byte) bool {
-	return visit(message, func(number protowire.Number, value []byte) {
-		switch number {
-		case 1:
-			*first = value
-		case 2:
-			*second = value
-		}
-	})
-}
-
-// visit calls field for each length-delimited field, and tells whether the message is well formed.
-func visit(message []byte, field func(protowire.Number, []byte)) bool {
-	for len(message) > 0 {
-		number, kind, size := protowire.ConsumeField(message)
-		if size < 0 || number > protowire.MaxValidNumber {
-			return false
-		}
-		if kind == protowire.BytesType {
-			_, _, tagSize := protowire.ConsumeTag(message)
-			value, _ := protowire.ConsumeBytes(message[tagSize:])
-			field(number, value)
-		}
-		message = message[size:]
-	}
-	return true
 }
