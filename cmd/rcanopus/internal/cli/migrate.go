@@ -154,7 +154,7 @@ func serviceStep(name, short string, do func(migrate.Service, context.Context) e
 				return dialErr
 			}
 			defer func() { err = errors.Join(err, conn.Close()) }()
-			service.Admin.Signer, service.Orderers = conn.Signer, append(service.Orderers, migrate.Orderer{Conn: conn, Address: options.Address})
+			service.Admin.Signer, service.Orderers = conn.Signer, append(service.Orderers, conn)
 		}
 		ctx, cancel := withPatience(ctx, timeout)
 		defer cancel()

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 
-	fabricconfig "github.com/hyperledger/fabric-config/configtx"
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"github.com/spf13/cobra"
 
@@ -68,10 +67,8 @@ func (p preparation) run(out io.Writer) error {
 	if len(current.Differences(wanted)) == 0 {
 		return errors.New("the channel is already as asked, so there is nothing to update; name a change with --topology, --set or a --remove flag")
 	}
-	edit := fabricconfig.New(current.Proto())
-	edit.UpdatedConfig().ChannelGroup = wanted.Proto().ChannelGroup
-	update := &configfile.Update{Channel: current.ChannelID(), ConfigUpdateEnvelope: &common.ConfigUpdateEnvelope{}}
-	if update.ConfigUpdate, err = edit.ComputeMarshaledUpdate(update.Channel); err != nil {
+	update, err := configfile.NewUpdate(current, wanted.Proto())
+	if err != nil {
 		return err
 	}
 	if _, err := review(out, current, update); err != nil {

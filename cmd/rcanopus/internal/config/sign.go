@@ -2,14 +2,11 @@ package config
 
 import (
 	"bytes"
-	"crypto/rand"
 	"fmt"
 	"io"
-	"slices"
 	"strings"
 	"time"
 
-	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/proto"
@@ -67,31 +64,12 @@ func signFile(out io.Writer, path, block string, admin ordererconn.Identity) err
 	return writeUpdate(out, path, signed, true)
 }
 
-// sign puts a new signature in place of any that the signer gave before.
+// sign refuses a signer who is no member of the channel.
 func sign(current *channelconfig.Config, update *configfile.Update, signer *msp.Signer) error {
 	if err := current.ValidateIdentity(signer.Serialize()); err != nil {
 		return fmt.Errorf("your signature would not count in channel %s: %w; check --msp-id and --msp", current.ChannelID(), err)
 	}
-	header, err := proto.Marshal(&common.SignatureHeader{Creator: signer.Serialize(), Nonce: []byte(rand.Text())})
-	if err != nil {
-		return err
-	}
-	signature, err := signer.Sign(slices.Concat(header, update.ConfigUpdate))
-	if err != nil {
-		return fmt.Errorf("signing the update: %w", err)
-	}
-	others := slices.DeleteFunc(update.Signatures, func(old *common.ConfigSignature) bool { return bytes.Equal(creatorOf(old), signer.Serialize()) })
-	update.Signatures = append(others, &common.ConfigSignature{SignatureHeader: header, Signature: signature})
-	return nil
-}
-
-// creatorOf returns nil for a damaged header, which review then names.
-func creatorOf(signature *common.ConfigSignature) []byte {
-	var header common.SignatureHeader
-	if proto.Unmarshal(signature.SignatureHeader, &header) != nil {
-		return nil
-	}
-	return header.Creator
+	return update.Sign(signer)
 }
 
 // readUpdates merges the signatures of copies of one update.
@@ -150,7 +128,7 @@ func signers(update *configfile.Update) string {
 	var names []string
 	for _, signature := range update.Signatures {
 		var identity mspproto.SerializedIdentity
-		if proto.Unmarshal(creatorOf(signature), &identity) == nil {
+		if proto.Unmarshal(configfile.CreatorOf(signature), &identity) == nil {
 			names = append(names, fmt.Sprintf("%.300q", identity.Mspid))
 		}
 	}

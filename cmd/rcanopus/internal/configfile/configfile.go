@@ -11,8 +11,6 @@ import (
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/rcanopus/rcanopus/chain"
-	"github.com/rcanopus/rcanopus/internal/envelope"
 	"github.com/rcanopus/rcanopus/internal/ordererconn"
 	"github.com/rcanopus/rcanopus/internal/vfs"
 )
@@ -21,93 +19,6 @@ import (
 const maxDepth = 64
 
 var decoder = proto.UnmarshalOptions{RecursionLimit: maxDepth}
-
-// Block is a config block, opened. Nobody has checked its config yet.
-type Block struct {
-	Number  uint64
-	Channel string
-	*common.ConfigEnvelope
-}
-
-// ReadBlock reads a file that holds a config block.
-func ReadBlock(path string) (*Block, error) {
-	raw, err := Read(path)
-	if err != nil {
-		return nil, err
-	}
-	block, err := parseBlock(raw)
-	if err != nil {
-		return nil, fmt.Errorf(`%q is not a config block: %w; give a file as "rcanopus config fetch" or configtxgen wrote it, not JSON or a copy saved as text`, path, err)
-	}
-	return block, nil
-}
-
-func parseBlock(raw []byte) (*Block, error) {
-	var block common.Block
-	if decoder.Unmarshal(raw, &block) != nil {
-		return nil, errors.New("it does not decode as a block")
-	}
-	return OpenBlock(&block)
-}
-
-// OpenBlock checks a block against its data hash, and takes its config out.
-func OpenBlock(block *common.Block) (*Block, error) {
-	if err := chain.CheckBlock(block); err != nil {
-		return nil, err
-	}
-	opened := &Block{Number: block.Header.Number, ConfigEnvelope: &common.ConfigEnvelope{}}
-	var envelope common.Envelope
-	if !chain.IsConfigBlock(block) || decoder.Unmarshal(block.Data.Data[0], &envelope) != nil {
-		return nil, fmt.Errorf("block %d holds ordinary transactions", opened.Number)
-	}
-	var err error
-	opened.Channel, err = open(&envelope, common.HeaderType_CONFIG, opened.ConfigEnvelope)
-	return opened, err
-}
-
-// Cause returns the marshalled ConfigUpdate that led to the block, or nil.
-func (b *Block) Cause() []byte {
-	var update common.ConfigUpdateEnvelope
-	if _, err := open(b.GetLastUpdate(), common.HeaderType_CONFIG_UPDATE, &update); err != nil {
-		return nil
-	}
-	return update.ConfigUpdate
-}
-
-// Update is a config update with the signatures that it has so far.
-type Update struct {
-	Channel string
-	*common.ConfigUpdateEnvelope
-}
-
-// ReadUpdate reads a file that holds a CONFIG_UPDATE envelope.
-func ReadUpdate(path string) (*Update, error) {
-	raw, err := Read(path)
-	if err != nil {
-		return nil, err
-	}
-	update, err := parseUpdate(raw)
-	if err != nil {
-		return nil, fmt.Errorf(`%q is not a config update: %w; give a file as "rcanopus config prepare" wrote it, not JSON or a copy saved as text`, path, err)
-	}
-	return update, nil
-}
-
-func parseUpdate(raw []byte) (*Update, error) {
-	var envelope common.Envelope
-	if decoder.Unmarshal(raw, &envelope) != nil {
-		return nil, errors.New("it does not decode as an envelope")
-	}
-	update := &Update{ConfigUpdateEnvelope: &common.ConfigUpdateEnvelope{}}
-	var err error
-	if update.Channel, err = open(&envelope, common.HeaderType_CONFIG_UPDATE, update.ConfigUpdateEnvelope); err != nil {
-		return nil, err
-	}
-	if decoder.Unmarshal(update.ConfigUpdate, &common.ConfigUpdate{}) != nil {
-		return nil, fmt.Errorf("its update is damaged, or nests more than %d deep", maxDepth)
-	}
-	return update, nil
-}
 
 func open(envelope *common.Envelope, wanted common.HeaderType, content proto.Message) (channel string, err error) {
 	var payload common.Payload
@@ -120,23 +31,6 @@ func open(envelope *common.Envelope, wanted common.HeaderType, content proto.Mes
 		return "", fmt.Errorf("its content is damaged, or nests more than %d deep", maxDepth)
 	}
 	return header.ChannelId, nil
-}
-
-// Envelope wraps the update, unsigned, as "peer channel signconfigtx" takes it.
-func (u *Update) Envelope() (*common.Envelope, error) {
-	header, headerErr := proto.Marshal(&common.ChannelHeader{Type: int32(common.HeaderType_CONFIG_UPDATE), ChannelId: u.Channel})
-	data, dataErr := proto.Marshal(u.ConfigUpdateEnvelope)
-	payload, err := proto.Marshal(&common.Payload{Header: &common.Header{ChannelHeader: header}, Data: data})
-	return &common.Envelope{Payload: payload}, errors.Join(headerErr, dataErr, err)
-}
-
-// SignedEnvelope wraps the update as "osnadmin channel update" takes it: that sends the file as it is.
-func (u *Update) SignedEnvelope(sender chain.Signer) (*common.Envelope, error) {
-	data, err := proto.Marshal(u.ConfigUpdateEnvelope)
-	if err != nil {
-		return nil, err
-	}
-	return envelope.New(sender, common.HeaderType_CONFIG_UPDATE, u.Channel, data)
 }
 
 // Read returns the bytes of a file that is no larger than a block may be.

@@ -23,17 +23,11 @@ const (
 	pollInterval = 200 * time.Millisecond
 )
 
-// Orderer is a connection, and its address for messages.
-type Orderer struct {
-	*ordererconn.Conn
-	Address string
-}
-
 // Service is the steps that talk to running orderers. Each waits until all of them have its outcome.
 type Service struct {
 	Run
 	Admin    Admin
-	Orderers []Orderer
+	Orderers []*ordererconn.Conn
 }
 
 // Begin puts the stock channel in maintenance mode.
@@ -101,7 +95,7 @@ func (s Service) setState(ctx context.Context, state orderer.ConsensusType_State
 		s.sayDry("the update is valid, and after it channel %q %s.", s.Channel, outcome)
 		return current, nil
 	}
-	if err := s.submit(ctx, update); err != nil {
+	if err := s.submit(ctx, update.ConfigUpdateEnvelope); err != nil {
 		return nil, err
 	}
 	if current, number, err = s.agreedConfig(ctx, require, current.Sequence()+1); err != nil {
@@ -124,9 +118,9 @@ func (s Service) agreedConfig(ctx context.Context, require requirement, sequence
 				return "", err
 			}
 			if config, err = channelconfig.FromBlock(block); err != nil {
-				return "", fmt.Errorf("RCanopus cannot run the channel as orderer %s has it; change that first: %w", o.Address, err)
+				return "", fmt.Errorf("RCanopus cannot run the channel as orderer %s has it; change that first: %w", o.Address(), err)
 			}
-			if err := errors.Join(require(o.Address, config), s.Admin.checkMember(config)); err != nil {
+			if err := errors.Join(require(o.Address(), config), s.Admin.checkMember(config)); err != nil {
 				return "", err
 			}
 			if number = block.Header.Number; first == nil {
@@ -134,11 +128,11 @@ func (s Service) agreedConfig(ctx context.Context, require requirement, sequence
 			}
 			switch {
 			case config.Sequence() < sequence:
-				return fmt.Sprintf("orderer %s to commit the update", o.Address), nil
+				return fmt.Sprintf("orderer %s to commit the update", o.Address()), nil
 			case number != first.Number:
-				return fmt.Sprintf("orderers %s and %s to have the same last config block; they have %d and %d", s.Orderers[0].Address, o.Address, first.Number, number), nil
+				return fmt.Sprintf("orderers %s and %s to have the same last config block; they have %d and %d", s.Orderers[0].Address(), o.Address(), first.Number, number), nil
 			case !proto.Equal(block.Header, first):
-				return "", fmt.Errorf("orderers %s and %s have different blocks of number %d; stop the one that is not of this channel's history", s.Orderers[0].Address, o.Address, number)
+				return "", fmt.Errorf("orderers %s and %s have different blocks of number %d; stop the one that is not of this channel's history", s.Orderers[0].Address(), o.Address(), number)
 			}
 		}
 		return "", nil

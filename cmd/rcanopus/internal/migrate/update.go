@@ -1,22 +1,17 @@
 package migrate
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
-	"slices"
 	"time"
 
-	fabricconfig "github.com/hyperledger/fabric-config/configtx"
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/configfile"
-	"github.com/rcanopus/rcanopus/internal/envelope"
 	"github.com/rcanopus/rcanopus/msp"
 )
 
@@ -46,19 +41,17 @@ func (a Admin) checkMember(config *channelconfig.Config) error {
 
 // draft returns the unsigned update from one config to the next, and the config that it leads to.
 func draft(current *channelconfig.Config, next *common.Config) (*configfile.Update, *channelconfig.Config, error) {
-	edit := fabricconfig.New(current.Proto())
-	edit.UpdatedConfig().ChannelGroup = next.ChannelGroup
-	raw, err := edit.ComputeMarshaledUpdate(current.ChannelID())
+	update, err := configfile.NewUpdate(current, next)
 	if err != nil {
 		return nil, nil, err
 	}
-	result, err := current.Preview(raw)
-	return &configfile.Update{Channel: current.ChannelID(), ConfigUpdateEnvelope: &common.ConfigUpdateEnvelope{ConfigUpdate: raw}}, result, err
+	result, err := current.Preview(update.ConfigUpdate)
+	return update, result, err
 }
 
 // approve adds the administrator's signature to the update from one config to
 // the next. Unless this is a dry run, it fails while the signatures do not suffice.
-func (r Run) approve(admin Admin, current *channelconfig.Config, next *common.Config) (*common.ConfigUpdateEnvelope, error) {
+func (r Run) approve(admin Admin, current *channelconfig.Config, next *common.Config) (*configfile.Update, error) {
 	if err := admin.checkMember(current); err != nil {
 		return nil, err
 	}
@@ -69,7 +62,7 @@ func (r Run) approve(admin Admin, current *channelconfig.Config, next *common.Co
 	if update, err = admin.signedSoFar(update); err != nil {
 		return nil, err
 	}
-	if err := admin.sign(update); err != nil {
+	if err := update.Sign(admin.Signer); err != nil {
 		return nil, err
 	}
 	if admin.UpdateFile != "" && !r.DryRun {
@@ -80,10 +73,10 @@ func (r Run) approve(admin Admin, current *channelconfig.Config, next *common.Co
 	unmet, err := current.UnmetPolicies(update.ConfigUpdateEnvelope)
 	switch {
 	case err != nil || len(unmet) == 0:
-		return update.ConfigUpdateEnvelope, err
+		return update, err
 	case r.DryRun:
 		r.say("To meet %q, the update will need more administrators' signatures; gather them with --update FILE.", unmet)
-		return update.ConfigUpdateEnvelope, nil
+		return update, nil
 	case admin.UpdateFile == "":
 		return nil, fmt.Errorf("your signature alone does not meet %q; add --update FILE, and have more administrators run this command on that file", unmet)
 	}
@@ -109,14 +102,6 @@ func (a Admin) signedSoFar(wanted *configfile.Update) (*configfile.Update, error
 	return found, nil
 }
 
-func (a Admin) sign(update *configfile.Update) error {
-	header := chain.SignatureHeader(a.Signer.Serialize())
-	signature, err := a.Signer.Sign(slices.Concat(header, update.ConfigUpdate))
-	others := slices.DeleteFunc(update.Signatures, func(old *common.ConfigSignature) bool { return bytes.Equal(old.SignatureHeader, header) })
-	update.Signatures = append(others, &common.ConfigSignature{SignatureHeader: header, Signature: signature})
-	return err
-}
-
 func (a Admin) save(update *configfile.Update) error {
 	wrapped, err := update.Envelope()
 	if err != nil {
@@ -126,12 +111,8 @@ func (a Admin) save(update *configfile.Update) error {
 }
 
 // configTransaction does what an orderer does with an update that it is sent.
-func (a Admin) configTransaction(current *channelconfig.Config, update *common.ConfigUpdateEnvelope) ([]byte, error) {
-	data, err := proto.Marshal(update)
-	if err != nil {
-		return nil, err
-	}
-	request, err := envelope.New(a.Signer, common.HeaderType_CONFIG_UPDATE, current.ChannelID(), data)
+func (a Admin) configTransaction(current *channelconfig.Config, update *configfile.Update) ([]byte, error) {
+	request, err := update.SignedEnvelope(a.Signer)
 	if err != nil {
 		return nil, err
 	}
