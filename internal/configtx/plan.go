@@ -2,12 +2,12 @@ package configtx
 
 import (
 	"crypto/x509"
-	"encoding/pem"
 	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/rcanopus/rcanopus/consensus/topology"
+	"github.com/rcanopus/rcanopus/internal/pki"
 	"github.com/rcanopus/rcanopus/internal/textfile"
 	"github.com/rcanopus/rcanopus/internal/yamlfile"
 )
@@ -145,14 +145,13 @@ func readCertificate(path string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
-		if block.Type != "CERTIFICATE" {
-			continue
-		}
-		if _, err := x509.ParseCertificate(block.Bytes); err != nil {
-			return nil, fmt.Errorf("the certificate in %q is damaged (%w)", path, err)
-		}
-		return pem.EncodeToMemory(&pem.Block{Type: block.Type, Bytes: block.Bytes}), nil
+	blocks := pki.Blocks(text, pki.CertificateBlock)
+	if len(blocks) == 0 {
+		return nil, fmt.Errorf("%q holds no whole PEM certificate", path)
 	}
-	return nil, fmt.Errorf("%q holds no whole PEM certificate", path)
+	certificate, err := x509.ParseCertificate(blocks[0].Bytes)
+	if err != nil {
+		return nil, fmt.Errorf("the certificate in %q is damaged (%w)", path, err)
+	}
+	return pki.Encode(certificate), nil
 }

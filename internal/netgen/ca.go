@@ -8,11 +8,12 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
-	"encoding/pem"
 	"fmt"
 	"io"
 	"math/big"
 	"time"
+
+	"github.com/rcanopus/rcanopus/internal/pki"
 )
 
 const (
@@ -45,7 +46,7 @@ func newCA(name, organisation string, now time.Time, years int) (*CA, error) {
 	if ca.Certificate, err = ca.Issue(template, key.Public()); err != nil {
 		return nil, err
 	}
-	ca.PEM = certificatePEM(ca.Certificate)
+	ca.PEM = pki.Encode(ca.Certificate)
 	return ca, nil
 }
 
@@ -86,8 +87,4 @@ func newKey() (*ecdsa.PrivateKey, error) {
 		return nil, fmt.Errorf("generating a key: %w", err)
 	}
 	return key, nil
-}
-
-func certificatePEM(certificate *x509.Certificate) []byte {
-	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Raw})
 }

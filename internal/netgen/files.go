@@ -8,6 +8,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+
+	"github.com/rcanopus/rcanopus/internal/pki"
 )
 
 // keyFile is cryptogen's name for a private key.
@@ -111,6 +113,6 @@ func (w *writer) member(member *Identity) {
 		side = "server"
 	}
 	w.public(member.TLSDir(), "ca.crt", member.Org.TLSCA.PEM)
-	w.public(member.TLSDir(), side+".crt", certificatePEM(member.TLS.Leaf))
+	w.public(member.TLSDir(), side+".crt", pki.Encode(member.TLS.Leaf))
 	w.key(member.TLSDir(), side+".key", member.TLS.PrivateKey)
 }

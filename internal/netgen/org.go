@@ -11,6 +11,7 @@ import (
 
 	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
 
+	"github.com/rcanopus/rcanopus/internal/pki"
 	"github.com/rcanopus/rcanopus/msp"
 )
 
@@ -82,7 +83,7 @@ func (o *Org) Enrol(name string, role Role, hosts ...string) (*Identity, error) 
 	if err != nil {
 		return nil, err
 	}
-	identity.Certificate = certificatePEM(certificate)
+	identity.Certificate = pki.Encode(certificate)
 	if identity.Signer, err = msp.NewSigner(o.MSPID, identity.Certificate, identity.Key); err != nil {
 		return nil, err
 	}

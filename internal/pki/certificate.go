@@ -1,5 +1,5 @@
 // Package pki reads certificates and checks signatures in the ways that Fabric
-// does. It is what packages msp and msprules share, and knows no organisation.
+// does. It knows no organisation: that is for package msprules.
 package pki
 
 import (
@@ -39,6 +39,30 @@ func ParseCertificate(text []byte) (*x509.Certificate, error) {
 		return nil, fmt.Errorf("the certificate is damaged: %.200q", err.Error())
 	}
 	return certificate, nil
+}
+
+// ParseAll returns the certificates in a PEM text, of which there is at least one.
+func ParseAll(text []byte) ([]*x509.Certificate, error) {
+	var certificates []*x509.Certificate
+	for _, block := range Blocks(text, CertificateBlock) {
+		certificate, err := x509.ParseCertificate(block.Bytes)
+		if err != nil {
+			return nil, fmt.Errorf("certificate %d cannot be read (%w); issue or copy it again", len(certificates)+1, err)
+		}
+		certificates = append(certificates, certificate)
+	}
+	switch {
+	case len(certificates) < countBegun(text, CertificateBlock):
+		return nil, errors.New("a certificate is cut short or damaged; copy the file again")
+	case len(certificates) == 0:
+		return nil, errors.New("it holds no certificate; name a file with a line -----BEGIN CERTIFICATE-----")
+	}
+	return certificates, nil
+}
+
+// Encode returns a certificate as PEM.
+func Encode(certificate *x509.Certificate) []byte {
+	return pem.EncodeToMemory(&pem.Block{Type: CertificateBlock, Bytes: certificate.Raw})
 }
 
 // Describe names a certificate in an error.

@@ -54,11 +54,8 @@ func ReadPEM(path string, labels ...string) ([]*pem.Block, error) {
 	if err != nil {
 		return nil, err
 	}
-	blocks, begun := Blocks(text, labels...), 0
-	for _, label := range labels {
-		begun += bytes.Count(text, []byte("-----BEGIN "+label+"-----"))
-	}
-	if len(blocks) < begun {
+	blocks := Blocks(text, labels...)
+	if len(blocks) < countBegun(text, labels...) {
 		return nil, fmt.Errorf("%q has a PEM block that is cut short or damaged; copy the file again", path)
 	}
 	return blocks, nil
@@ -73,4 +70,12 @@ func Blocks(text []byte, labels ...string) []*pem.Block {
 		}
 	}
 	return blocks
+}
+
+// countBegun counts damaged blocks too, which pem.Decode passes over.
+func countBegun(text []byte, labels ...string) (count int) {
+	for _, label := range labels {
+		count += bytes.Count(text, []byte("-----BEGIN "+label+"-----"))
+	}
+	return count
 }

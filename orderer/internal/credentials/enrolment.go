@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/rcanopus/rcanopus/internal/pki"
 	"github.com/rcanopus/rcanopus/msp"
 	"github.com/rcanopus/rcanopus/orderer/internal/localconfig"
 )
@@ -63,7 +64,7 @@ func (e *Enrolment) load() error {
 	}
 	// Only the first counts, as at the next start.
 	if found := certificates[0]; !found.Equal(e.current.Certificate()) {
-		renewed, err := e.first.Renewed(certificatePEM(found))
+		renewed, err := e.first.Renewed(pki.Encode(found))
 		if err != nil {
 			return fmt.Errorf("the one in %q is for another key; list it in the channels' configs, then restart", e.dir)
 		}

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/rcanopus/rcanopus/internal/pki"
 )
 
 // KeyPair is a TLS certificate and its key, as their files last held them.
@@ -64,7 +66,7 @@ func (p *KeyPair) load() error {
 	if p.current != nil && bytes.Equal(both, p.loaded) {
 		return nil
 	}
-	certificates, err := parseCertificates(certificateText)
+	certificates, err := pki.ParseAll(certificateText)
 	if err != nil {
 		return fmt.Errorf("%q: %w", p.certificatePath, err)
 	}

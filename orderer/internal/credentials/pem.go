@@ -3,19 +3,16 @@
 package credentials
 
 import (
-	"bytes"
 	"crypto/x509"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"io/fs"
 
 	"github.com/hyperledger/fabric-lib-go/common/flogging"
 
+	"github.com/rcanopus/rcanopus/internal/pki"
 	"github.com/rcanopus/rcanopus/internal/textfile"
 )
-
-const maxFileBytes = 16 << 20
 
 var logger = flogging.MustGetLogger("orderer.credentials")
 
@@ -25,7 +22,7 @@ func ReadCertificates(path string) ([]*x509.Certificate, error) {
 	if err != nil {
 		return nil, err
 	}
-	certificates, err := parseCertificates(text)
+	certificates, err := pki.ParseAll(text)
 	if err != nil {
 		return nil, fmt.Errorf("%q: %w", path, err)
 	}
@@ -36,34 +33,9 @@ func readText(path string) ([]byte, error) {
 	if path == "" {
 		return nil, errors.New("it is not set; give the path of a PEM file")
 	}
-	text, err := textfile.Read(path, maxFileBytes)
+	text, err := textfile.Read(path, pki.MaxFileBytes)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("there is no file %q; give the path of a PEM file", path)
 	}
 	return text, err
-}
-
-func parseCertificates(text []byte) ([]*x509.Certificate, error) {
-	var certificates []*x509.Certificate
-	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
-		if block.Type != "CERTIFICATE" {
-			continue
-		}
-		certificate, err := x509.ParseCertificate(block.Bytes)
-		if err != nil {
-			return nil, fmt.Errorf("certificate %d cannot be read (%w); issue or copy it again", len(certificates)+1, err)
-		}
-		certificates = append(certificates, certificate)
-	}
-	switch {
-	case len(certificates) < bytes.Count(text, []byte("-----BEGIN CERTIFICATE-----")):
-		return nil, errors.New("a certificate is cut short or damaged; copy the file again")
-	case len(certificates) == 0:
-		return nil, errors.New("it holds no certificate; name a file with a line -----BEGIN CERTIFICATE-----")
-	}
-	return certificates, nil
-}
-
-func certificatePEM(certificate *x509.Certificate) []byte {
-	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Raw})
 }

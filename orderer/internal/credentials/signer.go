@@ -7,6 +7,7 @@ import (
 	"github.com/hyperledger/fabric-lib-go/bccsp"
 	"github.com/hyperledger/fabric-lib-go/bccsp/signer"
 
+	"github.com/rcanopus/rcanopus/internal/pki"
 	"github.com/rcanopus/rcanopus/msp"
 	"github.com/rcanopus/rcanopus/orderer/internal/localconfig"
 )
@@ -56,5 +57,5 @@ func signerInToken(token localconfig.PKCS11, mspID string, certificate *x509.Cer
 	if err != nil {
 		return nil, err
 	}
-	return msp.NewSigner(mspID, certificatePEM(certificate), key)
+	return msp.NewSigner(mspID, pki.Encode(certificate), key)
 }
