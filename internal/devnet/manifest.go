@@ -65,8 +65,11 @@ type Folder struct {
 	TLSTimeShift time.Duration
 }
 
-// ReadFolder reads the network.json in dir.
+// ReadFolder reads the network.json in dir. Users name that file as often as its folder, so dir may be either.
 func ReadFolder(dir string) (*Folder, error) {
+	if filepath.Base(dir) == manifestFile {
+		dir = filepath.Dir(dir)
+	}
 	folder := &Folder{Dir: dir}
 	text, err := textfile.Read(folder.ManifestPath(), maxSetupBytes)
 	if err != nil {

@@ -45,7 +45,7 @@ The transactions stay in the channel's ledger for good, and have no endorsement.
 	set := command.Flags()
 	f.AddFlags(set)
 	set.Lookup("orderer").Usage = "the `HOST:PORT` of each orderer to send to, parted by commas (required)"
-	set.StringVar(&f.network, "network", "", "the `folder` of a devnet, which fills in the required flags")
+	set.StringVar(&f.network, "network", "", "the `folder` of a devnet or a Compose project, which fills in the required flags")
 	set.StringVar(&f.channel, "channel", "", "the channel's `name` (required)")
 	set.StringVar(&f.others, "compare", "", "the `HOST:PORT` of each further orderer whose ledger is to be compared")
 	set.IntVar(&f.load.Transactions, "transactions", 20_000, "how many to send")

@@ -3,7 +3,6 @@ package benchmark
 import (
 	"cmp"
 	"fmt"
-	"path/filepath"
 	"strings"
 
 	"github.com/rcanopus/rcanopus/internal/devnet"
@@ -11,13 +10,9 @@ import (
 
 // fillFromNetwork gives a devnet's values to the flags that have none.
 func (f *flags) fillFromNetwork() error {
-	dir := f.network
-	if filepath.Base(dir) == "network.json" {
-		dir = filepath.Dir(dir)
-	}
-	folder, err := devnet.ReadFolder(dir)
+	folder, err := devnet.ReadFolder(f.network)
 	if err != nil {
-		return fmt.Errorf(`--network must be the --dir of a running "rcanopus devnet": %w`, err)
+		return fmt.Errorf(`--network must be the --dir of a running "rcanopus devnet", or of "rcanopus compose": %w`, err)
 	}
 	manifest := folder.Manifest
 	var all []string

@@ -35,7 +35,7 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		Short: "Run RCanopus, an ordering service for Hyperledger Fabric",
 		Example: `  rcanopus demo                                 watch three regions order transactions
   rcanopus devnet --topology 3x4x1 --dir net    run a network to develop against
-  rcanopus status --network net/network.json    see what it is doing
+  rcanopus status --network net                 see what it is doing
   source <(rcanopus completion bash)            complete commands and flags`,
 		Version:          version.Version,
 		SilenceErrors:    true,

@@ -19,7 +19,6 @@ import (
 	"github.com/rcanopus/rcanopus/internal/devnet"
 	"github.com/rcanopus/rcanopus/internal/ordererconn"
 	"github.com/rcanopus/rcanopus/internal/status"
-	"github.com/rcanopus/rcanopus/internal/textfile"
 )
 
 const (
@@ -58,7 +57,7 @@ func (t targets) newAsker(addresses []string) (*asker, error) {
 		}
 	}
 	if len(a.addresses) == 0 {
-		return nil, errors.New("no orderer is named; give the HOST:PORT of an operations port, or --network with a network.json")
+		return nil, errors.New("no orderer is named; give the HOST:PORT of an operations port, or --network with a devnet's folder")
 	}
 	transport := &http.Transport{}
 	if t.tls != (ordererconn.Options{}) {
@@ -78,15 +77,11 @@ func (t targets) listed() (addresses []string, err error) {
 	if t.network == "" {
 		return nil, nil
 	}
-	var manifest devnet.Manifest
-	text, err := textfile.Read(t.network, maxJSONBytes)
-	if err == nil {
-		err = json.Unmarshal(text, &manifest)
-	}
+	folder, err := devnet.ReadFolder(t.network)
 	if err != nil {
-		return nil, fmt.Errorf("--network: %w; give the network.json of a network that is running", err)
+		return nil, fmt.Errorf(`--network must be the --dir of a running "rcanopus devnet", or of "rcanopus compose": %w`, err)
 	}
-	for _, orderer := range manifest.Orderers {
+	for _, orderer := range folder.Manifest.Orderers {
 		addresses = append(addresses, orderer.Operations)
 	}
 	return addresses, nil

@@ -45,7 +45,7 @@ more to see more. What none of them knows is shown as unknown, or as a question 
 
 Exit codes: 0 healthy; 3 degraded: it orders, but something is down, excluded or about to expire;
 4 stalled: no orderer that answered can order; 1 no status could be had; 2 wrong usage.`,
-		Example: `  rcanopus status --network net/network.json --watch
+		Example: `  rcanopus status --network net --watch
   rcanopus status 127.0.0.1:8443 --json
   rcanopus status eu1:8443 us1:8443 --channel trade --tls-ca ca.crt --tls-cert client.crt --tls-key client.key`,
 		ValidArgsFunction: cobra.NoFileCompletions,
@@ -54,7 +54,7 @@ Exit codes: 0 healthy; 3 degraded: it orders, but something is down, excluded or
 		},
 	}
 	flags := command.Flags()
-	flags.StringVar(&o.network, "network", "", "ask every node in this network.json `file`")
+	flags.StringVar(&o.network, "network", "", "ask every node of the devnet or Compose project in this `folder`")
 	flags.StringVar(&o.channel, "channel", "", "show only the channel of this `name`")
 	flags.BoolVar(&o.watch, "watch", false, "ask again and again, until interrupted; the exit code is that of the last answer")
 	flags.BoolVar(&o.json, "json", false, "print JSON, one line for each report")

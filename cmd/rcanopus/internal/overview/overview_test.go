@@ -10,6 +10,8 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+
+	"github.com/rcanopus/rcanopus/internal/devnet"
 )
 
 // answer is a report of two nodes, of which the second is unknown.
@@ -58,6 +60,22 @@ eu                                                            1 of 1 superleaves
 	}
 }
 
+func TestNetworkIsAFolderOrItsManifest(t *testing.T) {
+	folder := devnet.Folder{Dir: t.TempDir(), Manifest: devnet.Manifest{
+		Version:       1,
+		Orderers:      []devnet.Orderer{{Operations: saying(t, http.StatusOK, answer(""))}},
+		OrdererAdmins: []devnet.Identity{{}},
+	}}
+	if err := folder.WriteManifest(); err != nil {
+		t.Fatal(err)
+	}
+	for _, network := range []string{folder.Dir, folder.ManifestPath()} {
+		if got, err := run(t.Context(), "--network", network); err != nil || !strings.HasPrefix(got, "Channel c is healthy") {
+			t.Errorf("--network %s: got %v and %q", network, err, got)
+		}
+	}
+}
+
 func TestExitCodesAndText(t *testing.T) {
 	got, err := run(t.Context(), saying(t, http.StatusOK, answer(`a\u001b[2J\nb`)))
 	if !errors.Is(err, exitStalled) || !strings.Contains(got, "! a1: a\ufffd[2J\ufffdb\n") {
@@ -76,7 +94,7 @@ func TestErrorsNameTheRemedy(t *testing.T) {
 	for want, args := range map[string][]string{
 		"give the HOST:PORT":            {},
 		"write HOST:PORT":               {"http://" + good},
-		"give the network.json":         {"--network", t.TempDir() + "/absent"},
+		"must be the --dir":             {"--network", t.TempDir() + "/absent"},
 		"give an --interval":            {good, "--interval", "0s"},
 		"leave --channel out":           {good, "--channel", "other"},
 		"give its PEM file":             {good, "--tls-name", "x"},
