@@ -27,7 +27,8 @@ function marginText(margin, parts) {
   return `${count}, can lose ${margin.unsure ? 'at most ' : ''}${margin.spare}`;
 }
 
-function drawNode(node, self) {
+// A node that is alone in its superleaf is always the monitor, so that goes unsaid.
+function drawNode(node, self, alone) {
   const heard = node.heard;
   let detail = node.state === 'unknown' ? 'not heard here' : 'height unknown';
   if (heard) {
@@ -37,8 +38,8 @@ function drawNode(node, self) {
   }
   const drawn = element('div', `node row ${node.state}`,
     span('word', node.state), span(node.id === self.node ? 'word' : '', node.name),
-    span('faint', heard?.monitor && node.state !== 'down' && 'monitor'), span('faint end', detail));
-  drawn.title = node.address;
+    span('faint', !alone && heard?.monitor && node.state !== 'down' && 'monitor'), span('faint end', detail));
+  drawn.title = `${node.address}, ${detail}`;
   return drawn;
 }
 
@@ -52,7 +53,7 @@ function drawGroup(group, self) {
     ...group.superleaves.map(superleaf => element('div', 'superleaf',
       row(element('h3', '', superleaf.name), span('faint', superleaf.name === group.leader && 'leader'),
         span('faint end', superleaf.nodes.length > 1 ? marginText(superleaf.margin, 'nodes') : superleaf.msp_id)),
-      ...superleaf.nodes.map(node => drawNode(node, self)))));
+      ...superleaf.nodes.map(node => drawNode(node, self, superleaf.nodes.length === 1)))));
 }
 
 function drawCycle(cycle) {
