@@ -58,16 +58,20 @@ func checkHealth() error {
 	return errors.Join(fmt.Errorf("/healthz answers %d: %s", response.StatusCode, bytes.TrimSpace(reason)), err)
 }
 
-// ownTLS shows the port's own certificate, and trusts just that one, whatever names it has.
+// ownTLS trusts just the port's own certificate, whatever names it has, and shows it if the port needs one.
 func ownTLS(settings localconfig.TLS) (*tls.Config, error) {
 	pair, err := credentials.LoadKeyPair(settings.Certificate, settings.PrivateKey)
 	if err != nil {
 		return nil, err
 	}
 	own := pair.Current()
+	var shown []tls.Certificate
+	if settings.ClientAuthRequired { // else one that the port cannot verify would be refused
+		shown = append(shown, *own)
+	}
 	return &tls.Config{
 		MinVersion:         tls.VersionTLS12,
-		Certificates:       []tls.Certificate{*own},
+		Certificates:       shown,
 		InsecureSkipVerify: true,
 		VerifyConnection: func(state tls.ConnectionState) error {
 			if !bytes.Equal(state.PeerCertificates[0].Raw, own.Certificate[0]) {

@@ -2,6 +2,7 @@ package orderer
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/rcanopus/rcanopus/internal/fabrictest"
@@ -26,4 +27,10 @@ func TestHealthCommand(t *testing.T) {
 		}
 		fabrictest.Must(t, process.Stop())
 	}
+
+	anyClient, _, _ := strings.Cut(settings(true, site.Nodes[0]), "ORDERER_OPERATIONS_TLS_CLIENTROOTCAS")
+	anyClient = strings.Replace(anyClient, "REQUIRED=true", "REQUIRED=false", 1)
+	process := site.Start(t, command(t, site, anyClient))
+	wantExit(t, command(t, site, anyClient, "health"), 0, "healthy")
+	fabrictest.Must(t, process.Stop())
 }
