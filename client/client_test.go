@@ -278,6 +278,7 @@ func TestServersDependenciesStayOut(t *testing.T) {
 	allowed := []string{
 		own + "client", own + "chain", own + "msp", own + "consensus/topology",
 		own + "internal/blockmeta", own + "internal/envelope", own + "internal/merkle", own + "internal/proof", own + "internal/textfile", own + "internal/yamlfile",
+		own + "internal/configname", own + "internal/fabricwire", own + "internal/msprules", own + "internal/pki",
 		"github.com/hyperledger/fabric-protos-go-apiv2/", "google.golang.org/", "golang.org/x/", "go.yaml.in/yaml/v3",
 		// Two leaves of Fabric's library: low-S signatures, and the interfaces of metrics.
 		"github.com/hyperledger/fabric-lib-go/bccsp/utils$", "github.com/hyperledger/fabric-lib-go/common/metrics$",
