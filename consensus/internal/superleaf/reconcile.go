@@ -56,6 +56,7 @@ func (r *replica) admission() []*pb.ConfChangeSingle {
 		if old := idOn(r.at.members.learners, sibling); old != 0 {
 			return change(pb.ConfChangeRemoveNode, old)
 		}
+		r.admittedAt = r.node.now
 		return change(pb.ConfChangeAddLearnerNode, h.id)
 	}
 	return nil
@@ -79,11 +80,12 @@ func (r *replica) promotion(goal uint64) []*pb.ConfChangeSingle {
 	return nil
 }
 
-// dismissal drops a learner whose node answers as a voter. A late hello from an earlier disk admitted it.
+// dismissal drops a learner whose node has since answered as a voter. A late hello from an earlier disk admitted it.
 func (r *replica) dismissal() []*pb.ConfChangeSingle {
 	for _, id := range r.at.members.learners {
 		voter := idOn(r.at.members.voters, nodeOf(id))
-		if voter == r.id || (r.heardWithin(voter, heartbeatTicks) && !r.heardWithin(id, electionTicks)) {
+		answers := r.heard[voter] > r.admittedAt && r.heardWithin(voter, heartbeatTicks)
+		if voter == r.id || (answers && !r.heardWithin(id, electionTicks)) {
 			return change(pb.ConfChangeRemoveNode, id)
 		}
 	}

@@ -43,6 +43,8 @@ type replica struct {
 	changingIn uint64
 	// caughtUpAt is the commit index one tick ago, which a learner must reach.
 	caughtUpAt uint64
+	// admittedAt is the tick at which this node last proposed a learner.
+	admittedAt uint64
 
 	snapshots
 }

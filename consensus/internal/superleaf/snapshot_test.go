@@ -3,6 +3,7 @@ package superleaf
 import (
 	"math/rand/v2"
 	"testing"
+	"time"
 )
 
 func TestLogIsPrunedWhileAMemberIsDown(t *testing.T) {
@@ -30,10 +31,18 @@ func TestLogIsPrunedWhileAMemberIsDown(t *testing.T) {
 	})
 }
 
+// The wipe comes at every stage of a heartbeat, since the monitor may have just heard the node's old self.
 func TestNodeCatchesUpUnderLoad(t *testing.T) {
+	for delay := time.Duration(0); delay < heartbeatTicks*tickInterval; delay += tickInterval / 10 {
+		t.Run(delay.String(), func(t *testing.T) { catchUpUnderLoad(t, delay) })
+	}
+}
+
+func catchUpUnderLoad(t *testing.T, delay time.Duration) {
 	simulate(t, 3, 0, func(c *cluster) {
 		c.snapshotBytes = 16 << 10
 		id := c.others(c.boot())[0]
+		time.Sleep(delay)
 		c.wipe(id)
 		c.start(id)
 		c.slowDisks(10*latency, id)
