@@ -26,7 +26,9 @@ type Exchange struct {
 
 	subscribers   map[*topology.Node]*subscriber
 	lastHeartbeat time.Duration
-	announced     bool
+	// idleWait is how long after the last heartbeat an idle node sends the next.
+	idleWait  time.Duration
+	announced bool
 	// vouched tells, of some held blocks of the superleaf's own, whether their envelopes pass.
 	vouched map[cycle.Header]bool
 }

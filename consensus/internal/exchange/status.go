@@ -2,7 +2,9 @@ package exchange
 
 import (
 	"crypto/sha256"
+	"time"
 
+	"github.com/rcanopus/rcanopus/consensus/internal/cadence"
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
@@ -38,15 +40,11 @@ func (e *Exchange) HandleStatus(from *topology.Node, status *wire.Status) {
 
 // heartbeat sends the node's status to all that depend on it.
 func (e *Exchange) heartbeat() {
-	interval := e.Beat * 5 / 2
-	if e.Busy() {
-		interval = min(e.Beat+e.Queueing(), interval)
-	}
-	if e.announced && !e.Reached(e.lastHeartbeat+interval) {
+	if e.announced && !e.Reached(e.heartbeatDue()) {
 		return
 	}
-	e.announced, e.lastHeartbeat = true, e.Now
-	e.Reached(e.Now + interval)
+	e.announced, e.lastHeartbeat, e.idleWait = true, e.Now, cadence.Next(e.Self.ID, e.Beat*5/2)
+	e.Reached(e.heartbeatDue())
 	head := wire.Head(statusMessage(e.groupStatus()))
 	for _, superleaf := range e.Group.Superleaves {
 		for _, node := range superleaf.Nodes {
@@ -65,6 +63,13 @@ func (e *Exchange) heartbeat() {
 			}
 		}
 	}
+}
+
+func (e *Exchange) heartbeatDue() time.Duration {
+	if e.Busy() {
+		return e.lastHeartbeat + min(e.Beat+e.Queueing(), e.Beat*5/2)
+	}
+	return e.lastHeartbeat + e.idleWait
 }
 
 func (e *Exchange) sendStatus(to *topology.Node) {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/hyperledger/fabric-lib-go/common/flogging"
 
+	"github.com/rcanopus/rcanopus/consensus/internal/cadence"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
 
@@ -76,8 +77,8 @@ func (n *node) assume(state stored) (err error) {
 }
 
 func (n *node) run() error {
-	// A ticker drops the ticks that a starved process misses.
-	ticker := time.NewTicker(tickInterval)
+	// The ticks that a starved process misses are dropped.
+	ticker := time.NewTimer(cadence.Next(n.self, tickInterval))
 	defer ticker.Stop()
 	ticking := true
 	n.greet()
@@ -87,12 +88,12 @@ func (n *node) run() error {
 		}
 		if needed := !n.alone(); needed != ticking {
 			if ticking = needed; needed {
-				ticker.Reset(tickInterval)
+				ticker.Reset(cadence.Next(n.self, tickInterval))
 			} else {
 				ticker.Stop()
 			}
 		}
-		if err := n.serve(ticker.C); err != nil || n.log.stopped() {
+		if err := n.serve(ticker); err != nil || n.log.stopped() {
 			return err
 		}
 	}
@@ -104,7 +105,7 @@ func (n *node) alone() bool {
 }
 
 // serve waits for one thing to do, and does it.
-func (n *node) serve(ticks <-chan time.Time) error {
+func (n *node) serve(ticker *time.Timer) error {
 	l := n.log
 	select {
 	case <-l.stop:
@@ -120,7 +121,8 @@ func (n *node) serve(ticks <-chan time.Time) error {
 				return err
 			}
 		}
-	case <-ticks:
+	case <-ticker.C:
+		ticker.Reset(cadence.Next(n.self, tickInterval))
 		return n.tick()
 	}
 	return nil

@@ -54,7 +54,7 @@ func (s *sender) stream() error {
 }
 
 func (s *sender) feed(ctx context.Context, stream grpc.ClientStream) {
-	ping := time.NewTicker(s.link.network.pingPeriod)
+	ping := time.NewTimer(s.link.untilPing())
 	defer ping.Stop()
 	f := framer{next: s.dequeue}
 	for {
@@ -70,6 +70,7 @@ func (s *sender) feed(ctx context.Context, stream grpc.ClientStream) {
 			return
 		case <-s.queued:
 		case <-ping.C:
+			ping.Reset(s.link.untilPing())
 			if stream.SendMsg(&frame{}) != nil {
 				return
 			}

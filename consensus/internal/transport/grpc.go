@@ -15,6 +15,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/consensus/internal/cadence"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
 
@@ -137,6 +138,8 @@ type link struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 }
+
+func (l *link) untilPing() time.Duration { return cadence.Next(l.self, l.network.pingPeriod) }
 
 // remote is all that a link keeps for one peer.
 type remote struct {

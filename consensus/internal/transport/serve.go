@@ -123,13 +123,14 @@ func (g *GRPC) serve(stream grpc.ServerStream) error {
 	}
 	go func() { cancel(a.receive(ctx, cancel, stream)) }()
 
-	ping := time.NewTicker(g.pingPeriod)
+	ping := time.NewTimer(a.link.untilPing())
 	defer ping.Stop()
 	for {
 		select {
 		case <-ctx.Done():
 			return status.Errorf(codes.Aborted, "the listener ended the stream: %v", context.Cause(ctx))
 		case <-ping.C:
+			ping.Reset(a.link.untilPing())
 			if err := stream.SendMsg(&frame{}); err != nil {
 				return err
 			}
