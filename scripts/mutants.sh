@@ -77,7 +77,7 @@ expect "no duplicate check" TestDuplicatesCommitOnce "exactly once"
 plant intake/intake.go '		err = turn.Wait(ctx)' '		return in.ledger.Height(), nil'
 expect "a barrier that returns the local height" TestBarrierWaitsForWhatOthersCommitted "linearizability"
 
-plant exchange/checks.go 'count := max(r.Group.Faults(), 1)' 'count := 1'
+plant exchange/checks.go 'count := max(e.Group.Faults(), 1)' 'count := 1'
 expect "one checker too few" TestInvalidBlockIsHeldOnlyOnTheWordOfMoreThanF "validity"
 
 ((survivors == 0)) || die "$survivors survived"
