@@ -19,6 +19,7 @@ import (
 )
 
 // Stock's tuning: large blocks, a short wait for them, a large pool, and no timeout that a full pool could set off.
+// A BFT follower that is behind at the end catches up only after ten heartbeats, so there is one a second.
 const (
 	stockBlockTransactions = 1000
 	stockBlockBytes        = 10 << 20
@@ -30,7 +31,7 @@ var (
 		RequestBatchMaxCount: stockBlockTransactions, RequestBatchMaxBytes: stockBlockBytes, RequestBatchMaxInterval: stockBatchTimeout,
 		IncomingMessageBufferSize: 200, RequestPoolSize: 100_000,
 		RequestForwardTimeout: "10m", RequestComplainTimeout: "20m", RequestAutoRemoveTimeout: "30m",
-		ViewChangeResendInterval: "5s", ViewChangeTimeout: "20s", LeaderHeartbeatTimeout: "5m", LeaderHeartbeatCount: 10, CollectTimeout: "1s",
+		ViewChangeResendInterval: "5s", ViewChangeTimeout: "20s", LeaderHeartbeatTimeout: "5m", LeaderHeartbeatCount: 300, CollectTimeout: "1s",
 		LeaderRotation: smartbft.Options_ROTATION_OFF,
 	}
 	raftOptions = &etcdraft.Options{TickInterval: "500ms", ElectionTick: 10, HeartbeatTick: 1, MaxInflightBlocks: 5, SnapshotIntervalSize: 16 << 20}
