@@ -19,8 +19,10 @@ import (
 
 const (
 	clusterMessageBytes = 129 << 20
-	// Fixed windows spare each vote the pings with which gRPC sizes them. Ones this wide are not for clients.
+	// Fixed windows spare each vote the pings with which gRPC sizes them.
 	clusterStreamWindow, clusterConnectionWindow = 8 << 20, 32 << 20
+	// Left to itself, gRPC widens a busy client's window to 16 MiB, and keeps that much for each stream that is held back.
+	clientStreamWindow, clientConnectionWindow = 256 << 10, 16 << 20
 	// A message that is over the limit by at most explainedBytes is read, so that its refusal can name the setting.
 	explainedBytes = 1 << 20
 	// grace is how long last answers may take to leave at shutdown.
@@ -55,7 +57,10 @@ func (s *server) listenGRPC(name, section, host string, port int, tlsConfig *tls
 	if err != nil {
 		return nil, err
 	}
-	options := []grpc.ServerOption{grpc.MaxRecvMsgSize(s.config.General.MaxRecvMsgSize + explainedBytes)}
+	options := []grpc.ServerOption{
+		grpc.MaxRecvMsgSize(s.config.General.MaxRecvMsgSize + explainedBytes),
+		grpc.StaticStreamWindowSize(clientStreamWindow), grpc.StaticConnWindowSize(clientConnectionWindow),
+	}
 	if tlsConfig != nil {
 		options = append(options, grpc.Creds(handshakes{grpccredentials.NewTLS(tlsConfig), consenter}), grpc.ReadBufferSize(0)) // TLS has a buffer
 	}

@@ -71,6 +71,31 @@ func TestKeepalive(t *testing.T) {
 	}
 }
 
+// gRPC sizes a window by answering data with a ping, which would come before the answer to ours.
+func TestAClientsWindowNeverGrows(t *testing.T) {
+	framer := newNode(t, netgen.Spec{}).start(t, "a").frames(t)
+	fabrictest.Must(t, framer.WriteData(1, false, []byte{0}))
+	fabrictest.Must(t, framer.WritePing(false, [8]byte{}))
+	var window uint32
+	for answered := false; !answered; {
+		frame, err := framer.ReadFrame()
+		fabrictest.Must(t, err)
+		switch frame := frame.(type) {
+		case *http2.SettingsFrame:
+			if size, ok := frame.Value(http2.SettingInitialWindowSize); ok {
+				window = size
+			}
+		case *http2.PingFrame:
+			if answered = frame.IsAck(); !answered {
+				t.Fatal("the server measures the connection, to widen its windows")
+			}
+		}
+	}
+	if window != 256<<10 {
+		t.Errorf("a stream's window is %d bytes; want 256 KiB", window)
+	}
+}
+
 func TestThrottlingHoldsAClientBack(t *testing.T) {
 	n := newNode(t, netgen.Spec{})
 	n.config.General.Throttling.Rate = 10
