@@ -23,6 +23,7 @@ func latencyAgainstLoad(ctx context.Context, l *lab) error {
 		}
 		line := series{name: s.String(), stock: s.system != rcanopus, dashed: s.shape != nil}
 		err := l.with(ctx, s, func(n *network) error {
+			line.points = nil
 			for _, rate := range []float64{50, 100, 200, 500, 1000, 2000, 4000, 8000} {
 				f, err := n.measure(ctx, bench.Load{Transactions: int(seconds * rate), Rate: rate})
 				if err != nil {

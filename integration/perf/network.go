@@ -34,6 +34,8 @@ const (
 	pollInterval = 100 * time.Millisecond
 	// Both kinds of orderer get this many streams in all.
 	usualStreams = 16
+	// A large stock BFT network sometimes never orders its first block, or leaves a follower behind for good.
+	stockTries = 3
 )
 
 // setting is a network to measure. Stock orderers take the places of the topology's nodes.
@@ -63,8 +65,20 @@ type network struct {
 	service bench.Service
 }
 
-// with runs work on a fresh network that has committed its first transactions. The folder outlives a failure.
-func (l *lab) with(ctx context.Context, s setting, work func(*network) error) (err error) {
+// with runs work on a fresh network that has committed its first transactions. If that is a stock one and it fails,
+// work begins again on another.
+func (l *lab) with(ctx context.Context, s setting, work func(*network) error) error {
+	for try := 1; ; try++ {
+		err := l.withOne(ctx, s, work)
+		if err == nil || s.system == rcanopus || try == stockTries || ctx.Err() != nil {
+			return err
+		}
+		fmt.Fprintf(os.Stderr, "%v\nTrying again.\n", err)
+	}
+}
+
+// withOne keeps the network's folder after a failure.
+func (l *lab) withOne(ctx context.Context, s setting, work func(*network) error) (err error) {
 	dir, err := os.MkdirTemp("", "rcanopus-bench-")
 	if err != nil {
 		return err
