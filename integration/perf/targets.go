@@ -43,7 +43,7 @@ type comparison struct {
 func targets() []experiment {
 	costs := []measure{cpu, throughput, idleMemory, peakMemory}
 	return []experiment{
-		{"targets/cpu/4x4x1", comparison{"4x4x1", stockBFT, nil, 0, 40_000, 5_000, costs}.run},
+		{"targets/cpu/4x4x1", comparison{"4x4x1", stockBFT, nil, 0, 40_000, 3_000, costs}.run},
 		{"targets/cpu/1x4x1", comparison{"1x4x1", stockBFT, nil, 0, 60_000, 15_000, costs}.run},
 		{"targets/cpu/1x1x3", comparison{"1x1x3", stockRaft, nil, 0, 80_000, 40_000, costs}.run},
 		{"targets/regions", comparison{"4x4x1", stockBFT, regions, 0, 40_000, 2_500, []measure{throughput, betweenGroups, egress, peakMemory}}.run},
