@@ -28,9 +28,11 @@ var forkGuard sync.Mutex
 type Process struct {
 	command *exec.Cmd
 	logPath string
-	asked   atomic.Bool
-	exited  chan struct{}
-	waitErr error
+	// logStart is the size of the log before this process.
+	logStart int64
+	asked    atomic.Bool
+	exited   chan struct{}
+	waitErr  error
 }
 
 // StartProcess runs a command, appending its output to the file at logPath.
@@ -40,8 +42,12 @@ func StartProcess(command *exec.Cmd, logPath string) (*Process, error) {
 		return nil, err
 	}
 	defer log.Close()
+	logStart, err := log.Seek(0, io.SeekEnd)
+	if err != nil {
+		return nil, err
+	}
 	command.Stdout, command.Stderr, command.SysProcAttr = log, log, dieWithParent()
-	process := &Process{command: command, logPath: logPath, exited: make(chan struct{})}
+	process := &Process{command: command, logPath: logPath, logStart: logStart, exited: make(chan struct{})}
 	started := make(chan error)
 	go func() {
 		// Linux ties a child to the thread that forked it, so that thread must last.
@@ -71,14 +77,14 @@ func (p *Process) Reason() error {
 }
 
 // Stop sends SIGTERM and waits, and kills a process that does not obey. It
-// returns nil if the process exits cleanly or had already ended.
+// returns nil if the process exits cleanly, had already ended or had not yet begun.
 func (p *Process) Stop() error {
 	if !p.signal(syscall.SIGTERM) {
 		return nil
 	}
 	select {
 	case <-p.exited:
-		if p.waitErr != nil {
+		if p.waitErr != nil && !p.stoppedBeforeItBegan() {
 			return p.Reason()
 		}
 		return nil
@@ -86,6 +92,13 @@ func (p *Process) Stop() error {
 		p.Kill()
 		return fmt.Errorf("still running %v after SIGTERM, so it was killed; see %q", stopPatience, p.logPath)
 	}
+}
+
+// stoppedBeforeItBegan reports that SIGTERM came before the program could handle it, or write a word.
+func (p *Process) stoppedBeforeItBegan() bool {
+	status, known := p.command.ProcessState.Sys().(syscall.WaitStatus)
+	log, err := os.Stat(p.logPath)
+	return known && status.Signal() == syscall.SIGTERM && err == nil && log.Size() == p.logStart
 }
 
 // Kill sends SIGKILL and waits.
