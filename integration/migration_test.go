@@ -58,7 +58,7 @@ func testMigration(t *testing.T, peerBinary, consensusType, capability, shape st
 	s.refused("still running", s.sign(first)...)
 	s.refused("runs the stock channel", s.online("finish", "finish.update")(admin)...)
 	for _, node := range s.Nodes {
-		must(t, node.process.Stop())
+		stopStock(t, node.process)
 	}
 	byStock, untouched := client.acknowledged(), s.stockFiles()
 	if _, err := output(first.Command()); err == nil || !strings.Contains(err.Error(), "rcanopus migrate") {
@@ -78,7 +78,7 @@ func testMigration(t *testing.T, peerBinary, consensusType, capability, shape st
 	p.checkValue("word", "can")
 	p.invoke(last.Node, "word", "o")
 	p.submit("word", "p")
-	must(t, p.process.Stop())
+	stopStock(t, p.process)
 	p.startPeer()
 	client.awaitMore(20)
 	p.invoke(first.Node, "word", "us")
@@ -165,13 +165,15 @@ func (s *stockChannel) switchOver(node *stockNode) []string {
 func (s *stockChannel) checkExactlyOnce(client *steadyClient, byStock []*common.Envelope) {
 	s.tb.Helper()
 	all := client.stop()
-	answers, err := client.nodes[0].Broadcast(s.ctx, byStock...)
+	// The client's own connection may still be backing off from the outage.
+	first := &fabrictest.Client{Conn: s.dial(s.Nodes[0].Address)}
+	answers, err := first.Broadcast(s.ctx, byStock...)
 	if err != nil || len(answers) != len(byStock) || answers[len(answers)-1].Status != common.Status_SUCCESS {
 		s.tb.Fatalf("resending %d transactions gave %d answers and %v", len(byStock), len(answers), err)
 	}
 	// What was resent is dropped or ordered before a later transaction at the same node.
 	marker := client.next()
-	client.nodes[0].Submit(s.tb, marker, common.Status_SUCCESS)
+	first.Submit(s.tb, marker, common.Status_SUCCESS)
 	missing := map[chain.Key]bool{}
 	for _, sent := range append(all, marker) {
 		missing[chain.KeyOf(s.marshal(sent))] = true
