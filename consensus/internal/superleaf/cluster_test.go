@@ -41,6 +41,7 @@ type cluster struct {
 type host struct {
 	disk    *memfs.FS
 	joining bool
+	former  []nodeID
 	log     *Log
 	machine *machine
 	dead    *atomic.Bool
@@ -123,7 +124,7 @@ func (c *cluster) open(id nodeID) (err error) {
 	h, dead := c.host(id), &atomic.Bool{}
 	h.machine, h.dead = &machine{id: id, checker: c.checker, ballast: c.ballast}, dead
 	h.log, err = Open(Config{
-		Self: id, Nodes: c.nodes, Joining: h.joining, FS: h.disk, Dir: testDir, Machine: h.machine,
+		Self: id, Nodes: c.nodes, Joining: h.joining, Former: h.former, FS: h.disk, Dir: testDir, Machine: h.machine,
 		Logger: c.journal.logger(fmt.Sprint(id)), SnapshotBytes: c.snapshotBytes,
 		Send: func(to nodeID, class transport.Class, parts ...[]byte) bool {
 			return dead.Load() || c.net.send(route{from: id, to: to, class: class}, parts)

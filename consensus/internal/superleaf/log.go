@@ -24,7 +24,8 @@ type Config struct {
 	// Joining says that this node is being added to a running superleaf, so it
 	// takes no part in a founding. It matters when the blank nodes are a majority.
 	Joining bool
-	// Former lists the nodes of the superleaf before its last change. A joiner answers them, as one may still lead.
+	// Former lists the nodes of the superleaf before its last change. As one may still lead, a blank
+	// node answers it: always if it is Joining, and else while a node that stays has it in its log.
 	Former []topology.NodeID
 	FS     vfs.FS
 	Dir    string

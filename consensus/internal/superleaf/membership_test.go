@@ -193,6 +193,29 @@ func TestGrowAndShrink(t *testing.T) {
 	}
 }
 
+// Only the leaver has the log to lead, and it cannot go before the blank node votes.
+func TestBlankNodeJoinsUnderALeaderThatIsLeaving(t *testing.T) {
+	simulate(t, 3, 0, func(c *cluster) {
+		leaver, former := c.boot(), c.nodes
+		behind, wiped := c.others(leaver)[0], c.others(leaver)[1]
+		c.stop(behind)
+		c.commit(1, 0)
+		c.stop(leaver)
+		c.wipe(wiped)
+		c.nodes = c.others(leaver)
+		for _, id := range former {
+			c.host(id).former = former
+		}
+		c.start(leaver, behind)
+		c.await("the leaver to lead", func() bool { return c.status(leaver).Role.Monitor })
+		c.start(wiped)
+		c.expect(1)
+		if voters := c.status(c.monitor()).Voters; !slices.Equal(voters, c.nodes) {
+			c.t.Fatalf("the voters are %v; want %v", voters, c.nodes)
+		}
+	})
+}
+
 func TestLearnerDoesNotHoldUpCommits(t *testing.T) {
 	simulate(t, 1, 0, func(c *cluster) {
 		c.boot()

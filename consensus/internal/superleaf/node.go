@@ -172,10 +172,15 @@ func (n *node) receive(m *message) error {
 
 // knows reports whether a node is in the superleaf, or still in its log.
 func (n *node) knows(sibling topology.NodeID) bool {
-	if n.replica == nil {
-		return slices.Contains(n.nodes, sibling) || n.log.config.Joining && slices.Contains(n.log.config.Former, sibling)
+	switch {
+	case slices.Contains(n.nodes, sibling):
+		return true
+	case n.replica != nil:
+		return idOn(n.replica.at.members.all(), sibling) != 0
 	}
-	return slices.Contains(n.nodes, sibling) || idOn(n.replica.at.members.all(), sibling) != 0
+	// A blank node has no log to tell it, so it takes the word of a node that stays.
+	lists := func(h *hello) bool { return idOn(h.members.all(), sibling) != 0 }
+	return slices.Contains(n.log.config.Former, sibling) && (n.log.config.Joining || n.count(lists) > 0)
 }
 
 func (n *node) propose(proposals []proposal) error {
