@@ -30,7 +30,7 @@ func TestFabric2PeerRunsChaincode(t *testing.T) {
 	p := n.joinPeerOf(binary, nil)
 	p.deployChaincode(n.Nodes[0], n.Nodes[1])
 	p.invoke(n.Nodes[2], "word", "ca")
-	stopStock(t, p.process)
+	must(t, p.process.Stop())
 	n.commit(n.Nodes, 100)
 	p.startPeer()
 	p.checkFollows()

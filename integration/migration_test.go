@@ -58,7 +58,7 @@ func testMigration(t *testing.T, peerBinary, consensusType, capability, shape st
 	s.refused("still running", s.sign(first)...)
 	s.refused("runs the stock channel", s.online("finish", "finish.update")(admin)...)
 	for _, node := range s.Nodes {
-		stopStock(t, node.process)
+		must(t, node.process.Stop())
 	}
 	byStock, untouched := client.acknowledged(), s.stockFiles()
 	if _, err := output(first.Command()); err == nil || !strings.Contains(err.Error(), "rcanopus migrate") {
@@ -78,7 +78,10 @@ func testMigration(t *testing.T, peerBinary, consensusType, capability, shape st
 	p.checkValue("word", "can")
 	p.invoke(last.Node, "word", "o")
 	p.submit("word", "p")
-	stopStock(t, p.process)
+	// Under load, a stock peer may panic as SIGTERM closes its ledger during a commit.
+	if err := p.process.Stop(); err != nil {
+		t.Log("the stock peer did not stop cleanly:", err)
+	}
 	p.startPeer()
 	client.awaitMore(20)
 	p.invoke(first.Node, "word", "us")

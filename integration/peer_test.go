@@ -35,7 +35,7 @@ func TestStockPeerRunsChaincode(t *testing.T) {
 		p.submit("word", "a")
 		p.checkValue("word", "ca")
 
-		stopStock(t, p.process)
+		must(t, p.process.Stop())
 		// The peer misses these blocks, and must pull them when it is back.
 		before := n.commit(n.Nodes[:1], 1)
 		p.startPeer()

@@ -11,7 +11,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
-	"testing"
 	"text/template"
 
 	"github.com/rcanopus/rcanopus/internal/devnet"
@@ -111,14 +110,6 @@ func (p *stockPeer) serve(command *exec.Cmd, log string, port int) *devnet.Proce
 		return conn.Close()
 	})
 	return process
-}
-
-// stopStock asks no clean exit: a stock peer panics if SIGTERM closes its ledger during a commit, and recovers at its next start.
-func stopStock(tb testing.TB, process *devnet.Process) {
-	tb.Helper()
-	if err := process.Stop(); err != nil {
-		tb.Log("a stock program did not stop cleanly:", err)
-	}
 }
 
 // command gets none of the caller's CORE_* variables, which could point it at another peer.
