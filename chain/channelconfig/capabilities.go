@@ -10,10 +10,10 @@ import (
 	"github.com/rcanopus/rcanopus/internal/msprules"
 )
 
-// What Fabric 3.1 knows, and our own orderer capability.
+// What Fabric 3.1 knows, and our own orderer capabilities.
 var (
 	knownChannelCapabilities     = []string{"V1_1", "V1_3", "V1_4_2", "V1_4_3", "V2_0", "V3_0"}
-	knownOrdererCapabilities     = []string{"V1_1", "V1_4_2", "V2_0", RCanopusCapability}
+	knownOrdererCapabilities     = []string{"V1_1", "V1_4_2", "V2_0", RCanopusCapability, RCanopusV2Capability}
 	knownApplicationCapabilities = []string{
 		"V1_1", "V1_2", "V1_3", "V1_4_2", "V2_0", "V2_5", "V1_1_PVTDATA_EXPERIMENTAL", "V1_1_RESOURCETREE_EXPERIMENTAL",
 	}

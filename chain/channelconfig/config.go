@@ -30,6 +30,9 @@ import (
 // RCanopusCapability is the orderer capability that selects the RCanopus consenter.
 const RCanopusCapability = "RCANOPUS_V1"
 
+// RCanopusV2Capability, beside RCanopusCapability, selects protocol 2.
+const RCanopusV2Capability = "RCANOPUS_V2"
+
 var (
 	// ErrForbidden means that the signer may not write to the channel: status FORBIDDEN.
 	ErrForbidden = errors.New("permission denied")

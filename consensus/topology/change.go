@@ -10,6 +10,9 @@ import (
 // CheckChange tells whether one topology may follow another. A log belongs to
 // its superleaf and a lane to its group, so neither can move.
 func CheckChange(old, next *Topology) error {
+	if next.protocol < old.protocol {
+		return fmt.Errorf("the channel runs protocol %d and cannot go back to %d; keep the orderer capabilities %q", old.protocol, next.protocol, old.protocol.capabilities())
+	}
 	for _, node := range next.Nodes() {
 		if before := old.Superleaf(node.Superleaf.ID); before != nil && before.Group.ID != node.Superleaf.Group.ID {
 			return fmt.Errorf("superleaf %q (ID %d) would move from group %q to group %q; remove it, and add one with a new ID",
@@ -23,14 +26,14 @@ func CheckChange(old, next *Topology) error {
 	return nil
 }
 
-// SameMembers tells whether two topologies differ at most in their tuning, names and paths.
+// SameMembers tells whether two topologies differ at most in their protocol, tuning, names and paths.
 func (t *Topology) SameMembers(other *Topology) bool {
 	return slices.EqualFunc(t.Nodes(), other.Nodes(), sameMember)
 }
 
 // Equal tells whether two topologies differ in nothing.
 func (t *Topology) Equal(other *Topology) bool {
-	return t.Tuning == other.Tuning && slices.EqualFunc(t.Nodes(), other.Nodes(), func(x, y *Node) bool {
+	return t.Tuning == other.Tuning && t.protocol == other.protocol && slices.EqualFunc(t.Nodes(), other.Nodes(), func(x, y *Node) bool {
 		return sameMember(x, y) && x.labels() == y.labels()
 	})
 }

@@ -66,6 +66,7 @@ func fromConfig(config *channelconfig.Config) (*Topology, error) {
 	if err != nil {
 		return nil, err
 	}
+	topology.protocol = protocolOf(config)
 	if err := topology.checkOrganisations(config); err != nil {
 		return nil, d.locate(err)
 	}

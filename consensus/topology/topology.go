@@ -22,6 +22,7 @@ type Topology struct {
 	Groups []*Group
 	Tuning Tuning
 
+	protocol    Protocol
 	nodes       map[NodeID]*Node
 	superleaves map[SuperleafID]*Superleaf
 }

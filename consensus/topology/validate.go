@@ -49,7 +49,7 @@ func New(groups []*Group, tuning Tuning) (*Topology, error) {
 		return nil, err
 	}
 	b := builder{
-		topology: &Topology{Tuning: tuning, nodes: map[NodeID]*Node{}, superleaves: map[SuperleafID]*Superleaf{}},
+		topology: &Topology{Tuning: tuning, protocol: Protocol1, nodes: map[NodeID]*Node{}, superleaves: map[SuperleafID]*Superleaf{}},
 		owners:   map[claim]string{},
 	}
 	for _, group := range groups {

@@ -11,8 +11,6 @@ import (
 	mspproto "github.com/hyperledger/fabric-protos-go-apiv2/msp"
 	"github.com/hyperledger/fabric-protos-go-apiv2/orderer"
 	"google.golang.org/protobuf/proto"
-
-	"github.com/rcanopus/rcanopus/chain/channelconfig"
 )
 
 // WriteOptions says how a channel presents itself to peers and clients.
@@ -27,7 +25,7 @@ type WriteOptions struct {
 
 // Write puts the topology into a channel's root config group, which must hold
 // the channel capabilities and the orderer organisations already. It sets the
-// consensus type, the capability, the topology's lines, the BlockValidation
+// consensus type, the capabilities, the topology's lines, the BlockValidation
 // policy, the endpoints and, under channel capability V3_0, the Orderers value.
 // What it replaces keeps its version and mod_policy, so that a config update
 // can be computed from the result. After an error the group is unchanged.
@@ -43,7 +41,7 @@ func (t *Topology) Write(channel *common.ConfigGroup, options WriteOptions) erro
 	group := proto.CloneOf(channel.Groups[ordererGroupKey])
 	err := cmp.Or(
 		writeConsensusType(group, options.PeerProtocol, fabric3),
-		writeCapability(group),
+		t.writeCapabilities(group),
 		writeValue(group, brokersKey, &orderer.KafkaBrokers{Brokers: t.lines()}), //nolint:staticcheck // The one free-text value that stock tools keep.
 		t.writePolicy(group),
 		t.writeEndpoints(group, options.Endpoints),
@@ -69,15 +67,19 @@ func writeConsensusType(group *common.ConfigGroup, protocol string, fabric3 bool
 	return writeValue(group, consensusTypeKey, &orderer.ConsensusType{Type: protocol, State: current.State})
 }
 
-func writeCapability(group *common.ConfigGroup) error {
+// writeCapabilities never removes one, so a channel does not go back to an earlier protocol.
+func (t *Topology) writeCapabilities(group *common.ConfigGroup) error {
 	var capabilities common.Capabilities
 	if err := readValue(group, capabilitiesKey, &capabilities); err != nil {
 		return err
 	}
-	if _, present := capabilities.Capabilities[channelconfig.RCanopusCapability]; present {
+	before := len(capabilities.Capabilities)
+	for _, name := range t.protocol.capabilities() {
+		proto.Merge(&capabilities, &common.Capabilities{Capabilities: map[string]*common.Capability{name: {}}})
+	}
+	if len(capabilities.Capabilities) == before {
 		return nil
 	}
-	proto.Merge(&capabilities, &common.Capabilities{Capabilities: map[string]*common.Capability{channelconfig.RCanopusCapability: {}}})
 	return writeValue(group, capabilitiesKey, &capabilities)
 }
 

@@ -27,6 +27,8 @@ type Spec struct {
 	Shape [][]int
 	// PeerProtocol is the consensus type string, "etcdraft" if empty.
 	PeerProtocol string
+	// Protocol is topology.Protocol1 if zero.
+	Protocol topology.Protocol
 	// ChannelCapability is "V3_0" if empty. Fabric 2.5 peers need "V2_0".
 	ChannelCapability string
 	// Tuning and BatchSize take their defaults if zero.
@@ -124,6 +126,9 @@ func Generate(spec Spec) (*Network, error) {
 	}
 	var err error
 	if network.Topology, err = topology.New(groups, spec.Tuning); err != nil {
+		return nil, err
+	}
+	if network.Topology, err = network.Topology.WithProtocol(cmp.Or(spec.Protocol, topology.Protocol1)); err != nil {
 		return nil, err
 	}
 	if err := network.addApplicationOrg(spec); err != nil {

@@ -67,7 +67,7 @@ func (c *Committer) attest() {
 	}
 	draft.resend, draft.pause = c.Now+draft.pause, min(2*draft.pause, mostResendBeats*c.Beat)
 	if draft.own == nil {
-		signature, err := c.Keys.Sign(cycle.CheckpointStatement(c.Channel, draft.checkpoint))
+		signature, err := c.Keys.Sign(cycle.CheckpointStatement(c.Domain, draft.checkpoint))
 		if err != nil {
 			c.Logger.Errorf("Cannot sign a checkpoint: %v", err)
 			return
@@ -118,7 +118,7 @@ func (c *Committer) HandleAttestation(from *topology.Node, signed *wire.SignedCh
 	if !worthChecking {
 		return
 	}
-	statement := cycle.CheckpointStatement(c.Channel, signed.Checkpoint)
+	statement := cycle.CheckpointStatement(c.Domain, signed.Checkpoint)
 	valid := c.Keys.Valid(signed.Signatures, func(*topology.Node) []byte { return statement })
 	c.Lock()
 	defer c.Unlock()

@@ -91,7 +91,7 @@ func (c *Committer) readBatch(from *topology.Node, head *wire.Blocks, joined []b
 	// Padding must not pass for a full answer, and another node's copy may be a little smaller.
 	read.full = len(parts) == maxBatchBlocks || size >= maxBatchBytes/2
 	if signed := head.GetCheckpoint(); signed != nil {
-		statement := cycle.CheckpointStatement(c.Channel, signed.Checkpoint)
+		statement := cycle.CheckpointStatement(c.Domain, signed.Checkpoint)
 		signatures := c.Keys.Vouching(signed.Signatures, func(*topology.Node) []byte { return statement })
 		if signatures == nil {
 			return read, errors.New("a checkpoint lacks the signatures of enough superleaves of one group")

@@ -33,7 +33,7 @@ func (c *Committer) execution() func() error {
 	if !known {
 		return nil
 	}
-	job := cycle.Job{State: c.State, Rules: cycle.Rules{Config: c.Config, Topology: c.Members}, Outcome: cycle.Outcome{Counted: counted}}
+	job := cycle.Job{Domain: c.Domain, State: c.State, Rules: cycle.Rules{Config: c.Config, Topology: c.Members}, Outcome: cycle.Outcome{Counted: counted}}
 	for _, group := range counted {
 		input := c.Store.Input(c.Instance(group), number)
 		if input == nil {

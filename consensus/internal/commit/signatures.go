@@ -41,9 +41,9 @@ type endorsement struct {
 
 func newSigning() signing { return signing{map[uint64][]byte{}, map[offer][]byte{}} }
 
-func (e *executed) statements(channelID string, signer *topology.Node) [][]byte {
+func (e *executed) statements(domain string, signer *topology.Node) [][]byte {
 	if len(e.Blocks) == 0 {
-		return [][]byte{cycle.CheckpointStatement(channelID, e.checkpoint)}
+		return [][]byte{cycle.CheckpointStatement(domain, e.checkpoint)}
 	}
 	header := chain.SignatureHeader(signer.Identity)
 	statements := make([][]byte, len(e.Blocks))
@@ -62,7 +62,7 @@ func (c *Committer) vouched(done *executed) bool { return len(done.endorsements)
 // sign needs no lock.
 func (c *Committer) sign(done *executed) error {
 	own := endorsement{node: c.Self}
-	for _, statement := range done.statements(c.Channel, c.Self) {
+	for _, statement := range done.statements(c.Domain, c.Self) {
 		signature, err := c.Keys.Sign(statement)
 		if err != nil {
 			return fmt.Errorf("cannot sign a block: %w", err)
@@ -168,7 +168,7 @@ func (c *Committer) verification() func() error {
 
 // verify takes the lock.
 func (c *Committer) verify(done *executed, from *topology.Node, joined []byte) {
-	statements := done.statements(c.Channel, from)
+	statements := done.statements(c.Domain, from)
 	signatures, err := wire.Split(joined, len(statements))
 	valid := err == nil && len(signatures) == len(statements)
 	for i := 0; valid && i < len(statements); i++ {

@@ -3,7 +3,6 @@ package cycle
 import (
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 
-	"github.com/rcanopus/rcanopus/blockcutter"
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/topology"
@@ -38,6 +37,8 @@ func (r Rules) Next(envelope []byte) (Rules, error) {
 
 // Job is all that committing the next cycle needs.
 type Job struct {
+	// Domain is the name under which the channel's nodes sign.
+	Domain  string
 	State   *State
 	Rules   Rules
 	Outcome Outcome
@@ -87,7 +88,7 @@ func Execute(job Job) (*Result, error) {
 	if err != nil {
 		return nil, err
 	}
-	for _, batch := range blockcutter.Cut(envelopes, job.Rules.Config.BatchSize()) {
+	for _, batch := range ProtocolOf(job.Rules.Topology).Cut(envelopes, job.Rules.Config.BatchSize()) {
 		result.cut(batch)
 	}
 	if err := result.reconfigure(job); err != nil {

@@ -201,6 +201,6 @@ func DecodeState(encoded []byte) (*State, error) {
 }
 
 // CheckpointStatement is what a node signs to vouch for a checkpoint.
-func CheckpointStatement(channelID string, checkpoint []byte) []byte {
-	return wire.Statement("checkpoint", channelID, checkpoint)
+func CheckpointStatement(domain string, checkpoint []byte) []byte {
+	return wire.Statement("checkpoint", domain, checkpoint)
 }

@@ -82,8 +82,8 @@ func (h Header) Wire() *wire.Header {
 }
 
 // Statement is what the block's superleaf signs, so that no other can speak for it.
-func (h Header) Statement(channelID string) []byte {
-	return wire.Statement("transaction-block", channelID, wire.Marshal(h.Wire()))
+func (h Header) Statement(domain string) []byte {
+	return wire.Statement("transaction-block", domain, wire.Marshal(h.Wire()))
 }
 
 // DecodeHeader checks the form of a header.

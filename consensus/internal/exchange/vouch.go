@@ -36,7 +36,7 @@ func (e *Exchange) vouch(header cycle.Header, passes bool) {
 
 // signed returns a block of the superleaf's own with this node's signature. It needs no lock.
 func (e *Exchange) signed(block *cycle.TxBlock) *cycle.TxBlock {
-	signature, err := e.Keys.Sign(block.Statement(e.Channel))
+	signature, err := e.Keys.Sign(block.Statement(e.Domain))
 	if err != nil {
 		e.Logger.Errorf("Cannot sign a transaction block: %v", err)
 		return block

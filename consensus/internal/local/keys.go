@@ -70,7 +70,7 @@ func (s *Setting) SignedByOrigin(block *cycle.TxBlock) (signed, current bool) {
 		}
 		signer := members.Node(topology.NodeID(block.Signature.GetNode()))
 		if signer != nil && signer.Superleaf.ID == block.Superleaf &&
-			s.Keys.identity.Verify(signer.PublicKey, block.Statement(s.Channel), block.Signature.Value) == nil {
+			s.Keys.identity.Verify(signer.PublicKey, block.Statement(s.Domain), block.Signature.Value) == nil {
 			return true, members == s.Members
 		}
 	}

@@ -44,8 +44,13 @@ type Shell interface {
 type Setting struct {
 	Shell
 	Channel string
-	Epoch   uint64
-	Members *topology.Topology
+	// Genesis is the hash of block 0. Domain is the name under which all is signed.
+	Genesis []byte
+	Domain  string
+	// Protocol is that of the topology.
+	Protocol cycle.Protocol
+	Epoch    uint64
+	Members  *topology.Topology
 	// Former is the topology before the last change of members, or nil.
 	Former *topology.Topology
 	Self   *topology.Node
@@ -86,15 +91,18 @@ type View struct {
 // Identity is a node's own key, and how it checks other signatures.
 type Identity struct {
 	Signer chain.Signer
-	Verify func(key crypto.PublicKey, message, signature []byte) error
+	// Genesis is the hash of block 0 of the chain that it signs for.
+	Genesis []byte
+	Verify  func(key crypto.PublicKey, message, signature []byte) error
 }
 
 // NewView returns the view of a node that has not yet read its superleaf's log.
 func NewView(shell Shell, rules cycle.Rules, state *cycle.State, self *topology.Node, identity Identity, logger *flogging.FabricLogger) *View {
-	tuning := rules.Topology.Tuning
+	tuning, protocol := rules.Topology.Tuning, cycle.ProtocolOf(rules.Topology)
 	return &View{
 		Setting: Setting{
 			Shell: shell, Channel: rules.Config.ChannelID(), Epoch: state.Epoch, Members: rules.Topology,
+			Genesis: identity.Genesis, Domain: protocol.Domain(rules.Config.ChannelID(), identity.Genesis), Protocol: protocol,
 			Self: self, Superleaf: self.Superleaf, Group: self.Superleaf.Group, Nearest: nearest(rules.Topology, self),
 			Tuning: tuning, Depth: uint64(tuning.PipelineDepth),
 			Beat: min(max(min(tuning.ReportTimeout, tuning.LeaderTimeout)/10, 20*time.Millisecond), 500*time.Millisecond),
@@ -151,7 +159,7 @@ func (s *Setting) Instances() []topology.GroupID {
 
 // Agreement returns who certifies an instance's records, or false if there is no such instance.
 func (s *Setting) Agreement(id topology.GroupID) (seat.Instance, bool) {
-	instance := seat.Instance{Channel: s.Channel, Epoch: s.Epoch, ID: uint32(id), Keys: s.Keys}
+	instance := seat.Instance{Channel: s.Domain, Epoch: s.Epoch, ID: uint32(id), Keys: s.Keys}
 	groups := s.Members.Groups
 	if group := s.Members.Group(id); group != nil {
 		groups = []*topology.Group{group}

@@ -44,11 +44,12 @@ type Config struct {
 
 // shared is what outlives a life of the node.
 type shared struct {
-	config Config
-	meter  *meter
-	intake *intake.Intake
-	keeper *evidence.Keeper
-	woken  chan struct{}
+	config   Config
+	meter    *meter
+	intake   *intake.Intake
+	keeper   *evidence.Keeper
+	woken    chan struct{}
+	recovery recovery
 	// report sets why the node cannot order, or nil if it can.
 	report func(error)
 }

@@ -40,6 +40,7 @@ type node struct {
 	desk      *courier.Desk
 	health    health
 	watch     watch
+	rollCall  rollCall
 	log       atomic.Pointer[superleaf.Log]
 	link      atomic.Pointer[transport.Link]
 
@@ -57,7 +58,7 @@ type node struct {
 func openNode(c *Chain, s standing, failure error) (*node, error) {
 	config, rules := c.config, s.own()
 	n := &node{shared: &c.shared, standing: s, clocked: time.Now()}
-	n.view = local.NewView(n, rules, s.state, s.self, local.Identity{Signer: config.Signer, Verify: config.Verify}, config.Logger)
+	n.view = local.NewView(n, rules, s.state, s.self, local.Identity{Signer: config.Signer, Genesis: s.genesis, Verify: config.Verify}, config.Logger)
 	n.exchange, n.committer, n.courier = exchange.New(n.view), commit.New(n.view, config.Ledger), courier.New(n.view, s.current.Topology)
 	n.desk, n.health = courier.NewDesk(n.courier, config.Ledger, c.intake.OrderNow), newHealth(n, failure)
 	n.view.Former, n.committer.Examine = s.former.Topology, c.examine

@@ -18,6 +18,8 @@ type standing struct {
 	current cycle.Rules
 	former  commit.Epoch
 	state   *cycle.State
+	// genesis is the hash of block 0.
+	genesis []byte
 	// self is the node in the current topology or, if it is leaving, in the former. It is nil if the node has no part.
 	self *topology.Node
 	// A leaver orders nothing. It serves blocks, hands on what it holds, and
@@ -44,6 +46,11 @@ func nodeOf(members *topology.Topology, signer chain.Signer) (*topology.Node, er
 }
 
 func readStanding(ledger chain.Ledger, signer chain.Signer) (s standing, err error) {
+	first, err := ledger.Block(0)
+	if err != nil {
+		return s, err
+	}
+	s.genesis = chain.HeaderHash(first.Header)
 	// A follower may append meanwhile.
 	for again := true; again; again = s.current.Config.Sequence() != ledger.Config().Sequence() {
 		if s.current, s.self, err = Locate(ledger.Config(), signer); err != nil {

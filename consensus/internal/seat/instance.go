@@ -21,6 +21,7 @@ type Keys interface {
 
 // Instance is one sequence of agreements: a group's, or the Convergence Module's.
 type Instance struct {
+	// Channel is the name under which the channel's nodes sign.
 	Channel string
 	Epoch   uint64
 	ID      uint32

@@ -114,9 +114,9 @@ func Split(joined []byte, most int) ([][]byte, error) {
 	return parts, nil
 }
 
-// Statement returns the bytes that a node signs for one purpose on one channel.
-func Statement(purpose, channelID string, content []byte) []byte {
-	return Join([][]byte{[]byte("rcanopus/v1/" + purpose), []byte(channelID), content})
+// Statement returns the bytes that a node signs for one purpose on one channel, which domain names.
+func Statement(purpose, domain string, content []byte) []byte {
+	return Join([][]byte{[]byte("rcanopus/v1/" + purpose), []byte(domain), content})
 }
 
 // IDs converts a list of one kind of ID to another.

@@ -42,6 +42,7 @@ type Message struct {
 	//	*Message_Forward
 	//	*Message_Forwarded
 	//	*Message_Checked
+	//	*Message_RollCall
 	Kind          isMessage_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -201,6 +202,15 @@ func (x *Message) GetChecked() *Header {
 	return nil
 }
 
+func (x *Message) GetRollCall() *RollCall {
+	if x != nil {
+		if x, ok := x.Kind.(*Message_RollCall); ok {
+			return x.RollCall
+		}
+	}
+	return nil
+}
+
 type isMessage_Kind interface {
 	isMessage_Kind()
 }
@@ -257,6 +267,10 @@ type Message_Checked struct {
 	Checked *Header `protobuf:"bytes,13,opt,name=checked,proto3,oneof"` // the sender has checked this block's envelopes
 }
 
+type Message_RollCall struct {
+	RollCall *RollCall `protobuf:"bytes,14,opt,name=roll_call,json=rollCall,proto3,oneof"` // tail: a message of package rollcall
+}
+
 func (*Message_Raft) isMessage_Kind() {}
 
 func (*Message_Seat) isMessage_Kind() {}
@@ -282,6 +296,8 @@ func (*Message_Forward) isMessage_Kind() {}
 func (*Message_Forwarded) isMessage_Kind() {}
 
 func (*Message_Checked) isMessage_Kind() {}
+
+func (*Message_RollCall) isMessage_Kind() {}
 
 type Raft struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -319,6 +335,42 @@ func (*Raft) Descriptor() ([]byte, []int) {
 	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{1}
 }
 
+type RollCall struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RollCall) Reset() {
+	*x = RollCall{}
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RollCall) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RollCall) ProtoMessage() {}
+
+func (x *RollCall) ProtoReflect() protoreflect.Message {
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RollCall.ProtoReflect.Descriptor instead.
+func (*RollCall) Descriptor() ([]byte, []int) {
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{2}
+}
+
 // Errand pairs envelopes that another superleaf is asked to order with its word that they are safe.
 type Errand struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
@@ -330,7 +382,7 @@ type Errand struct {
 
 func (x *Errand) Reset() {
 	*x = Errand{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[2]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -342,7 +394,7 @@ func (x *Errand) String() string {
 func (*Errand) ProtoMessage() {}
 
 func (x *Errand) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[2]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -355,7 +407,7 @@ func (x *Errand) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Errand.ProtoReflect.Descriptor instead.
 func (*Errand) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{2}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Errand) GetId() uint64 {
@@ -383,7 +435,7 @@ type InstanceRef struct {
 
 func (x *InstanceRef) Reset() {
 	*x = InstanceRef{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[3]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -395,7 +447,7 @@ func (x *InstanceRef) String() string {
 func (*InstanceRef) ProtoMessage() {}
 
 func (x *InstanceRef) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[3]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -408,7 +460,7 @@ func (x *InstanceRef) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InstanceRef.ProtoReflect.Descriptor instead.
 func (*InstanceRef) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{3}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *InstanceRef) GetEpoch() uint64 {
@@ -436,7 +488,7 @@ type RecordRef struct {
 
 func (x *RecordRef) Reset() {
 	*x = RecordRef{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[4]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -448,7 +500,7 @@ func (x *RecordRef) String() string {
 func (*RecordRef) ProtoMessage() {}
 
 func (x *RecordRef) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[4]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -461,7 +513,7 @@ func (x *RecordRef) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecordRef.ProtoReflect.Descriptor instead.
 func (*RecordRef) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{4}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *RecordRef) GetEpoch() uint64 {
@@ -501,7 +553,7 @@ type Header struct {
 
 func (x *Header) Reset() {
 	*x = Header{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[5]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -513,7 +565,7 @@ func (x *Header) String() string {
 func (*Header) ProtoMessage() {}
 
 func (x *Header) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[5]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -526,7 +578,7 @@ func (x *Header) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Header.ProtoReflect.Descriptor instead.
 func (*Header) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{5}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Header) GetSuperleaf() uint32 {
@@ -588,7 +640,7 @@ type Signature struct {
 
 func (x *Signature) Reset() {
 	*x = Signature{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[6]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -600,7 +652,7 @@ func (x *Signature) String() string {
 func (*Signature) ProtoMessage() {}
 
 func (x *Signature) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[6]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -613,7 +665,7 @@ func (x *Signature) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Signature.ProtoReflect.Descriptor instead.
 func (*Signature) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{6}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Signature) GetNode() uint32 {
@@ -640,7 +692,7 @@ type SignedHeader struct {
 
 func (x *SignedHeader) Reset() {
 	*x = SignedHeader{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[7]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -652,7 +704,7 @@ func (x *SignedHeader) String() string {
 func (*SignedHeader) ProtoMessage() {}
 
 func (x *SignedHeader) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[7]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -665,7 +717,7 @@ func (x *SignedHeader) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignedHeader.ProtoReflect.Descriptor instead.
 func (*SignedHeader) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{7}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *SignedHeader) GetHeader() *Header {
@@ -694,7 +746,7 @@ type Cursor struct {
 
 func (x *Cursor) Reset() {
 	*x = Cursor{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[8]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -706,7 +758,7 @@ func (x *Cursor) String() string {
 func (*Cursor) ProtoMessage() {}
 
 func (x *Cursor) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[8]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -719,7 +771,7 @@ func (x *Cursor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Cursor.ProtoReflect.Descriptor instead.
 func (*Cursor) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{8}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Cursor) GetSuperleaf() uint32 {
@@ -765,7 +817,7 @@ type Status struct {
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[9]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -777,7 +829,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[9]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -790,7 +842,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{9}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Status) GetEpoch() uint64 {
@@ -888,7 +940,7 @@ type Subscription struct {
 
 func (x *Subscription) Reset() {
 	*x = Subscription{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[10]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -900,7 +952,7 @@ func (x *Subscription) String() string {
 func (*Subscription) ProtoMessage() {}
 
 func (x *Subscription) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[10]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -913,7 +965,7 @@ func (x *Subscription) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subscription.ProtoReflect.Descriptor instead.
 func (*Subscription) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{10}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Subscription) GetShares() []uint32 {
@@ -941,7 +993,7 @@ type Fetch struct {
 
 func (x *Fetch) Reset() {
 	*x = Fetch{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[11]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -953,7 +1005,7 @@ func (x *Fetch) String() string {
 func (*Fetch) ProtoMessage() {}
 
 func (x *Fetch) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[11]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -966,7 +1018,7 @@ func (x *Fetch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fetch.ProtoReflect.Descriptor instead.
 func (*Fetch) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{11}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Fetch) GetRecordsAfter() []*RecordRef {
@@ -1000,7 +1052,7 @@ type Signatures struct {
 
 func (x *Signatures) Reset() {
 	*x = Signatures{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[12]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1012,7 +1064,7 @@ func (x *Signatures) String() string {
 func (*Signatures) ProtoMessage() {}
 
 func (x *Signatures) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[12]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1025,7 +1077,7 @@ func (x *Signatures) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Signatures.ProtoReflect.Descriptor instead.
 func (*Signatures) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{12}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Signatures) GetCycle() uint64 {
@@ -1051,7 +1103,7 @@ type BlockRequest struct {
 
 func (x *BlockRequest) Reset() {
 	*x = BlockRequest{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[13]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1063,7 +1115,7 @@ func (x *BlockRequest) String() string {
 func (*BlockRequest) ProtoMessage() {}
 
 func (x *BlockRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[13]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1076,7 +1128,7 @@ func (x *BlockRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BlockRequest.ProtoReflect.Descriptor instead.
 func (*BlockRequest) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{13}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *BlockRequest) GetFrom() uint64 {
@@ -1096,7 +1148,7 @@ type Blocks struct {
 
 func (x *Blocks) Reset() {
 	*x = Blocks{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[14]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1108,7 +1160,7 @@ func (x *Blocks) String() string {
 func (*Blocks) ProtoMessage() {}
 
 func (x *Blocks) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[14]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1121,7 +1173,7 @@ func (x *Blocks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Blocks.ProtoReflect.Descriptor instead.
 func (*Blocks) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{14}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Blocks) GetHeight() uint64 {
@@ -1148,7 +1200,7 @@ type SignedCheckpoint struct {
 
 func (x *SignedCheckpoint) Reset() {
 	*x = SignedCheckpoint{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[15]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1160,7 +1212,7 @@ func (x *SignedCheckpoint) String() string {
 func (*SignedCheckpoint) ProtoMessage() {}
 
 func (x *SignedCheckpoint) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[15]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1173,7 +1225,7 @@ func (x *SignedCheckpoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignedCheckpoint.ProtoReflect.Descriptor instead.
 func (*SignedCheckpoint) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{15}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *SignedCheckpoint) GetCheckpoint() []byte {
@@ -1210,7 +1262,7 @@ type Entry struct {
 
 func (x *Entry) Reset() {
 	*x = Entry{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[16]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1222,7 +1274,7 @@ func (x *Entry) String() string {
 func (*Entry) ProtoMessage() {}
 
 func (x *Entry) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[16]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1235,7 +1287,7 @@ func (x *Entry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Entry.ProtoReflect.Descriptor instead.
 func (*Entry) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{16}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Entry) GetKind() isEntry_Kind {
@@ -1381,7 +1433,7 @@ type Submit struct {
 
 func (x *Submit) Reset() {
 	*x = Submit{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[17]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1393,7 +1445,7 @@ func (x *Submit) String() string {
 func (*Submit) ProtoMessage() {}
 
 func (x *Submit) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[17]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1406,7 +1458,7 @@ func (x *Submit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Submit.ProtoReflect.Descriptor instead.
 func (*Submit) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{17}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Submit) GetNode() uint32 {
@@ -1441,7 +1493,7 @@ type Hold struct {
 
 func (x *Hold) Reset() {
 	*x = Hold{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[18]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1453,7 +1505,7 @@ func (x *Hold) String() string {
 func (*Hold) ProtoMessage() {}
 
 func (x *Hold) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[18]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1466,7 +1518,7 @@ func (x *Hold) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hold.ProtoReflect.Descriptor instead.
 func (*Hold) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{18}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Hold) GetBlock() *SignedHeader {
@@ -1493,7 +1545,7 @@ type SeatState struct {
 
 func (x *SeatState) Reset() {
 	*x = SeatState{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[19]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1505,7 +1557,7 @@ func (x *SeatState) String() string {
 func (*SeatState) ProtoMessage() {}
 
 func (x *SeatState) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[19]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1518,7 +1570,7 @@ func (x *SeatState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SeatState.ProtoReflect.Descriptor instead.
 func (*SeatState) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{19}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *SeatState) GetInstance() *InstanceRef {
@@ -1545,7 +1597,7 @@ type Counters struct {
 
 func (x *Counters) Reset() {
 	*x = Counters{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[20]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1557,7 +1609,7 @@ func (x *Counters) String() string {
 func (*Counters) ProtoMessage() {}
 
 func (x *Counters) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[20]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1570,7 +1622,7 @@ func (x *Counters) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counters.ProtoReflect.Descriptor instead.
 func (*Counters) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{20}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Counters) GetLastSequence() uint64 {
@@ -1598,7 +1650,7 @@ type Submitted struct {
 
 func (x *Submitted) Reset() {
 	*x = Submitted{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[21]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1610,7 +1662,7 @@ func (x *Submitted) String() string {
 func (*Submitted) ProtoMessage() {}
 
 func (x *Submitted) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[21]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1623,7 +1675,7 @@ func (x *Submitted) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Submitted.ProtoReflect.Descriptor instead.
 func (*Submitted) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{21}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Submitted) GetNode() uint32 {
@@ -1666,7 +1718,7 @@ type Value struct {
 
 func (x *Value) Reset() {
 	*x = Value{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[22]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1678,7 +1730,7 @@ func (x *Value) String() string {
 func (*Value) ProtoMessage() {}
 
 func (x *Value) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[22]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1691,7 +1743,7 @@ func (x *Value) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Value.ProtoReflect.Descriptor instead.
 func (*Value) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{22}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Value) GetVersion() uint32 {
@@ -1775,7 +1827,7 @@ type Input struct {
 
 func (x *Input) Reset() {
 	*x = Input{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[23]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1787,7 +1839,7 @@ func (x *Input) String() string {
 func (*Input) ProtoMessage() {}
 
 func (x *Input) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[23]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1800,7 +1852,7 @@ func (x *Input) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Input.ProtoReflect.Descriptor instead.
 func (*Input) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{23}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Input) GetCycle() uint64 {
@@ -1834,7 +1886,7 @@ type Rejoin struct {
 
 func (x *Rejoin) Reset() {
 	*x = Rejoin{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[24]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1846,7 +1898,7 @@ func (x *Rejoin) String() string {
 func (*Rejoin) ProtoMessage() {}
 
 func (x *Rejoin) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[24]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1859,7 +1911,7 @@ func (x *Rejoin) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rejoin.ProtoReflect.Descriptor instead.
 func (*Rejoin) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{24}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Rejoin) GetGroup() uint32 {
@@ -1886,7 +1938,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[25]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1898,7 +1950,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[25]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1911,7 +1963,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{25}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Report) GetCycle() uint64 {
@@ -1938,7 +1990,7 @@ type Settlement struct {
 
 func (x *Settlement) Reset() {
 	*x = Settlement{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[26]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1950,7 +2002,7 @@ func (x *Settlement) String() string {
 func (*Settlement) ProtoMessage() {}
 
 func (x *Settlement) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[26]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1963,7 +2015,7 @@ func (x *Settlement) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Settlement.ProtoReflect.Descriptor instead.
 func (*Settlement) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{26}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Settlement) GetCycle() uint64 {
@@ -1990,7 +2042,7 @@ type Evidence struct {
 
 func (x *Evidence) Reset() {
 	*x = Evidence{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[27]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2002,7 +2054,7 @@ func (x *Evidence) String() string {
 func (*Evidence) ProtoMessage() {}
 
 func (x *Evidence) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[27]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2015,7 +2067,7 @@ func (x *Evidence) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Evidence.ProtoReflect.Descriptor instead.
 func (*Evidence) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{27}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Evidence) GetGroup() uint32 {
@@ -2050,7 +2102,7 @@ type Checkpoint struct {
 
 func (x *Checkpoint) Reset() {
 	*x = Checkpoint{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[28]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2062,7 +2114,7 @@ func (x *Checkpoint) String() string {
 func (*Checkpoint) ProtoMessage() {}
 
 func (x *Checkpoint) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[28]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2075,7 +2127,7 @@ func (x *Checkpoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Checkpoint.ProtoReflect.Descriptor instead.
 func (*Checkpoint) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{28}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Checkpoint) GetVersion() uint32 {
@@ -2153,7 +2205,7 @@ type Standing struct {
 
 func (x *Standing) Reset() {
 	*x = Standing{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[29]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2165,7 +2217,7 @@ func (x *Standing) String() string {
 func (*Standing) ProtoMessage() {}
 
 func (x *Standing) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[29]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2178,7 +2230,7 @@ func (x *Standing) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Standing.ProtoReflect.Descriptor instead.
 func (*Standing) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{29}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Standing) GetGroup() uint32 {
@@ -2213,7 +2265,7 @@ var File_consensus_internal_wire_wire_proto protoreflect.FileDescriptor
 
 const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	"\n" +
-	"\"consensus/internal/wire/wire.proto\x12\x10rcanopus.wire.v1\"\x88\x06\n" +
+	"\"consensus/internal/wire/wire.proto\x12\x10rcanopus.wire.v1\"\xc3\x06\n" +
 	"\aMessage\x12,\n" +
 	"\x04raft\x18\x01 \x01(\v2\x16.rcanopus.wire.v1.RaftH\x00R\x04raft\x123\n" +
 	"\x04seat\x18\x02 \x01(\v2\x1d.rcanopus.wire.v1.InstanceRefH\x00R\x04seat\x122\n" +
@@ -2230,9 +2282,12 @@ const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	" \x01(\v2\".rcanopus.wire.v1.SignedCheckpointH\x00R\vattestation\x124\n" +
 	"\aforward\x18\v \x01(\v2\x18.rcanopus.wire.v1.ErrandH\x00R\aforward\x128\n" +
 	"\tforwarded\x18\f \x01(\v2\x18.rcanopus.wire.v1.ErrandH\x00R\tforwarded\x124\n" +
-	"\achecked\x18\r \x01(\v2\x18.rcanopus.wire.v1.HeaderH\x00R\acheckedB\x06\n" +
+	"\achecked\x18\r \x01(\v2\x18.rcanopus.wire.v1.HeaderH\x00R\achecked\x129\n" +
+	"\troll_call\x18\x0e \x01(\v2\x1a.rcanopus.wire.v1.RollCallH\x00R\brollCallB\x06\n" +
 	"\x04kind\"\x06\n" +
-	"\x04Raft\"A\n" +
+	"\x04Raft\"\n" +
+	"\n" +
+	"\bRollCall\"A\n" +
 	"\x06Errand\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12'\n" +
 	"\x0fconfig_sequence\x18\x02 \x01(\x04R\x0econfigSequence\"?\n" +
@@ -2392,89 +2447,91 @@ func file_consensus_internal_wire_wire_proto_rawDescGZIP() []byte {
 	return file_consensus_internal_wire_wire_proto_rawDescData
 }
 
-var file_consensus_internal_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 30)
+var file_consensus_internal_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
 var file_consensus_internal_wire_wire_proto_goTypes = []any{
 	(*Message)(nil),          // 0: rcanopus.wire.v1.Message
 	(*Raft)(nil),             // 1: rcanopus.wire.v1.Raft
-	(*Errand)(nil),           // 2: rcanopus.wire.v1.Errand
-	(*InstanceRef)(nil),      // 3: rcanopus.wire.v1.InstanceRef
-	(*RecordRef)(nil),        // 4: rcanopus.wire.v1.RecordRef
-	(*Header)(nil),           // 5: rcanopus.wire.v1.Header
-	(*Signature)(nil),        // 6: rcanopus.wire.v1.Signature
-	(*SignedHeader)(nil),     // 7: rcanopus.wire.v1.SignedHeader
-	(*Cursor)(nil),           // 8: rcanopus.wire.v1.Cursor
-	(*Status)(nil),           // 9: rcanopus.wire.v1.Status
-	(*Subscription)(nil),     // 10: rcanopus.wire.v1.Subscription
-	(*Fetch)(nil),            // 11: rcanopus.wire.v1.Fetch
-	(*Signatures)(nil),       // 12: rcanopus.wire.v1.Signatures
-	(*BlockRequest)(nil),     // 13: rcanopus.wire.v1.BlockRequest
-	(*Blocks)(nil),           // 14: rcanopus.wire.v1.Blocks
-	(*SignedCheckpoint)(nil), // 15: rcanopus.wire.v1.SignedCheckpoint
-	(*Entry)(nil),            // 16: rcanopus.wire.v1.Entry
-	(*Submit)(nil),           // 17: rcanopus.wire.v1.Submit
-	(*Hold)(nil),             // 18: rcanopus.wire.v1.Hold
-	(*SeatState)(nil),        // 19: rcanopus.wire.v1.SeatState
-	(*Counters)(nil),         // 20: rcanopus.wire.v1.Counters
-	(*Submitted)(nil),        // 21: rcanopus.wire.v1.Submitted
-	(*Value)(nil),            // 22: rcanopus.wire.v1.Value
-	(*Input)(nil),            // 23: rcanopus.wire.v1.Input
-	(*Rejoin)(nil),           // 24: rcanopus.wire.v1.Rejoin
-	(*Report)(nil),           // 25: rcanopus.wire.v1.Report
-	(*Settlement)(nil),       // 26: rcanopus.wire.v1.Settlement
-	(*Evidence)(nil),         // 27: rcanopus.wire.v1.Evidence
-	(*Checkpoint)(nil),       // 28: rcanopus.wire.v1.Checkpoint
-	(*Standing)(nil),         // 29: rcanopus.wire.v1.Standing
+	(*RollCall)(nil),         // 2: rcanopus.wire.v1.RollCall
+	(*Errand)(nil),           // 3: rcanopus.wire.v1.Errand
+	(*InstanceRef)(nil),      // 4: rcanopus.wire.v1.InstanceRef
+	(*RecordRef)(nil),        // 5: rcanopus.wire.v1.RecordRef
+	(*Header)(nil),           // 6: rcanopus.wire.v1.Header
+	(*Signature)(nil),        // 7: rcanopus.wire.v1.Signature
+	(*SignedHeader)(nil),     // 8: rcanopus.wire.v1.SignedHeader
+	(*Cursor)(nil),           // 9: rcanopus.wire.v1.Cursor
+	(*Status)(nil),           // 10: rcanopus.wire.v1.Status
+	(*Subscription)(nil),     // 11: rcanopus.wire.v1.Subscription
+	(*Fetch)(nil),            // 12: rcanopus.wire.v1.Fetch
+	(*Signatures)(nil),       // 13: rcanopus.wire.v1.Signatures
+	(*BlockRequest)(nil),     // 14: rcanopus.wire.v1.BlockRequest
+	(*Blocks)(nil),           // 15: rcanopus.wire.v1.Blocks
+	(*SignedCheckpoint)(nil), // 16: rcanopus.wire.v1.SignedCheckpoint
+	(*Entry)(nil),            // 17: rcanopus.wire.v1.Entry
+	(*Submit)(nil),           // 18: rcanopus.wire.v1.Submit
+	(*Hold)(nil),             // 19: rcanopus.wire.v1.Hold
+	(*SeatState)(nil),        // 20: rcanopus.wire.v1.SeatState
+	(*Counters)(nil),         // 21: rcanopus.wire.v1.Counters
+	(*Submitted)(nil),        // 22: rcanopus.wire.v1.Submitted
+	(*Value)(nil),            // 23: rcanopus.wire.v1.Value
+	(*Input)(nil),            // 24: rcanopus.wire.v1.Input
+	(*Rejoin)(nil),           // 25: rcanopus.wire.v1.Rejoin
+	(*Report)(nil),           // 26: rcanopus.wire.v1.Report
+	(*Settlement)(nil),       // 27: rcanopus.wire.v1.Settlement
+	(*Evidence)(nil),         // 28: rcanopus.wire.v1.Evidence
+	(*Checkpoint)(nil),       // 29: rcanopus.wire.v1.Checkpoint
+	(*Standing)(nil),         // 30: rcanopus.wire.v1.Standing
 }
 var file_consensus_internal_wire_wire_proto_depIdxs = []int32{
 	1,  // 0: rcanopus.wire.v1.Message.raft:type_name -> rcanopus.wire.v1.Raft
-	3,  // 1: rcanopus.wire.v1.Message.seat:type_name -> rcanopus.wire.v1.InstanceRef
-	9,  // 2: rcanopus.wire.v1.Message.status:type_name -> rcanopus.wire.v1.Status
-	4,  // 3: rcanopus.wire.v1.Message.record:type_name -> rcanopus.wire.v1.RecordRef
-	7,  // 4: rcanopus.wire.v1.Message.transaction_block:type_name -> rcanopus.wire.v1.SignedHeader
-	11, // 5: rcanopus.wire.v1.Message.fetch:type_name -> rcanopus.wire.v1.Fetch
-	12, // 6: rcanopus.wire.v1.Message.signatures:type_name -> rcanopus.wire.v1.Signatures
-	13, // 7: rcanopus.wire.v1.Message.block_request:type_name -> rcanopus.wire.v1.BlockRequest
-	14, // 8: rcanopus.wire.v1.Message.blocks:type_name -> rcanopus.wire.v1.Blocks
-	15, // 9: rcanopus.wire.v1.Message.attestation:type_name -> rcanopus.wire.v1.SignedCheckpoint
-	2,  // 10: rcanopus.wire.v1.Message.forward:type_name -> rcanopus.wire.v1.Errand
-	2,  // 11: rcanopus.wire.v1.Message.forwarded:type_name -> rcanopus.wire.v1.Errand
-	5,  // 12: rcanopus.wire.v1.Message.checked:type_name -> rcanopus.wire.v1.Header
-	5,  // 13: rcanopus.wire.v1.SignedHeader.header:type_name -> rcanopus.wire.v1.Header
-	6,  // 14: rcanopus.wire.v1.SignedHeader.signature:type_name -> rcanopus.wire.v1.Signature
-	4,  // 15: rcanopus.wire.v1.Status.records:type_name -> rcanopus.wire.v1.RecordRef
-	8,  // 16: rcanopus.wire.v1.Status.lanes:type_name -> rcanopus.wire.v1.Cursor
-	10, // 17: rcanopus.wire.v1.Status.subscription:type_name -> rcanopus.wire.v1.Subscription
-	8,  // 18: rcanopus.wire.v1.Status.safe:type_name -> rcanopus.wire.v1.Cursor
-	4,  // 19: rcanopus.wire.v1.Fetch.records_after:type_name -> rcanopus.wire.v1.RecordRef
-	8,  // 20: rcanopus.wire.v1.Fetch.lanes_after:type_name -> rcanopus.wire.v1.Cursor
-	5,  // 21: rcanopus.wire.v1.Fetch.headers:type_name -> rcanopus.wire.v1.Header
-	15, // 22: rcanopus.wire.v1.Blocks.checkpoint:type_name -> rcanopus.wire.v1.SignedCheckpoint
-	6,  // 23: rcanopus.wire.v1.SignedCheckpoint.signatures:type_name -> rcanopus.wire.v1.Signature
-	17, // 24: rcanopus.wire.v1.Entry.submit:type_name -> rcanopus.wire.v1.Submit
-	18, // 25: rcanopus.wire.v1.Entry.hold:type_name -> rcanopus.wire.v1.Hold
-	4,  // 26: rcanopus.wire.v1.Entry.record:type_name -> rcanopus.wire.v1.RecordRef
-	19, // 27: rcanopus.wire.v1.Entry.seat_state:type_name -> rcanopus.wire.v1.SeatState
-	15, // 28: rcanopus.wire.v1.Entry.prune:type_name -> rcanopus.wire.v1.SignedCheckpoint
-	15, // 29: rcanopus.wire.v1.Entry.attested:type_name -> rcanopus.wire.v1.SignedCheckpoint
-	20, // 30: rcanopus.wire.v1.Entry.counters:type_name -> rcanopus.wire.v1.Counters
-	8,  // 31: rcanopus.wire.v1.Entry.adopt:type_name -> rcanopus.wire.v1.Cursor
-	5,  // 32: rcanopus.wire.v1.Submit.header:type_name -> rcanopus.wire.v1.Header
-	7,  // 33: rcanopus.wire.v1.Hold.block:type_name -> rcanopus.wire.v1.SignedHeader
-	3,  // 34: rcanopus.wire.v1.SeatState.instance:type_name -> rcanopus.wire.v1.InstanceRef
-	21, // 35: rcanopus.wire.v1.Counters.submitted:type_name -> rcanopus.wire.v1.Submitted
-	23, // 36: rcanopus.wire.v1.Value.input:type_name -> rcanopus.wire.v1.Input
-	25, // 37: rcanopus.wire.v1.Value.reports:type_name -> rcanopus.wire.v1.Report
-	26, // 38: rcanopus.wire.v1.Value.settlements:type_name -> rcanopus.wire.v1.Settlement
-	27, // 39: rcanopus.wire.v1.Value.evidence:type_name -> rcanopus.wire.v1.Evidence
-	5,  // 40: rcanopus.wire.v1.Input.headers:type_name -> rcanopus.wire.v1.Header
-	24, // 41: rcanopus.wire.v1.Input.rejoins:type_name -> rcanopus.wire.v1.Rejoin
-	8,  // 42: rcanopus.wire.v1.Checkpoint.cursors:type_name -> rcanopus.wire.v1.Cursor
-	29, // 43: rcanopus.wire.v1.Checkpoint.standings:type_name -> rcanopus.wire.v1.Standing
-	44, // [44:44] is the sub-list for method output_type
-	44, // [44:44] is the sub-list for method input_type
-	44, // [44:44] is the sub-list for extension type_name
-	44, // [44:44] is the sub-list for extension extendee
-	0,  // [0:44] is the sub-list for field type_name
+	4,  // 1: rcanopus.wire.v1.Message.seat:type_name -> rcanopus.wire.v1.InstanceRef
+	10, // 2: rcanopus.wire.v1.Message.status:type_name -> rcanopus.wire.v1.Status
+	5,  // 3: rcanopus.wire.v1.Message.record:type_name -> rcanopus.wire.v1.RecordRef
+	8,  // 4: rcanopus.wire.v1.Message.transaction_block:type_name -> rcanopus.wire.v1.SignedHeader
+	12, // 5: rcanopus.wire.v1.Message.fetch:type_name -> rcanopus.wire.v1.Fetch
+	13, // 6: rcanopus.wire.v1.Message.signatures:type_name -> rcanopus.wire.v1.Signatures
+	14, // 7: rcanopus.wire.v1.Message.block_request:type_name -> rcanopus.wire.v1.BlockRequest
+	15, // 8: rcanopus.wire.v1.Message.blocks:type_name -> rcanopus.wire.v1.Blocks
+	16, // 9: rcanopus.wire.v1.Message.attestation:type_name -> rcanopus.wire.v1.SignedCheckpoint
+	3,  // 10: rcanopus.wire.v1.Message.forward:type_name -> rcanopus.wire.v1.Errand
+	3,  // 11: rcanopus.wire.v1.Message.forwarded:type_name -> rcanopus.wire.v1.Errand
+	6,  // 12: rcanopus.wire.v1.Message.checked:type_name -> rcanopus.wire.v1.Header
+	2,  // 13: rcanopus.wire.v1.Message.roll_call:type_name -> rcanopus.wire.v1.RollCall
+	6,  // 14: rcanopus.wire.v1.SignedHeader.header:type_name -> rcanopus.wire.v1.Header
+	7,  // 15: rcanopus.wire.v1.SignedHeader.signature:type_name -> rcanopus.wire.v1.Signature
+	5,  // 16: rcanopus.wire.v1.Status.records:type_name -> rcanopus.wire.v1.RecordRef
+	9,  // 17: rcanopus.wire.v1.Status.lanes:type_name -> rcanopus.wire.v1.Cursor
+	11, // 18: rcanopus.wire.v1.Status.subscription:type_name -> rcanopus.wire.v1.Subscription
+	9,  // 19: rcanopus.wire.v1.Status.safe:type_name -> rcanopus.wire.v1.Cursor
+	5,  // 20: rcanopus.wire.v1.Fetch.records_after:type_name -> rcanopus.wire.v1.RecordRef
+	9,  // 21: rcanopus.wire.v1.Fetch.lanes_after:type_name -> rcanopus.wire.v1.Cursor
+	6,  // 22: rcanopus.wire.v1.Fetch.headers:type_name -> rcanopus.wire.v1.Header
+	16, // 23: rcanopus.wire.v1.Blocks.checkpoint:type_name -> rcanopus.wire.v1.SignedCheckpoint
+	7,  // 24: rcanopus.wire.v1.SignedCheckpoint.signatures:type_name -> rcanopus.wire.v1.Signature
+	18, // 25: rcanopus.wire.v1.Entry.submit:type_name -> rcanopus.wire.v1.Submit
+	19, // 26: rcanopus.wire.v1.Entry.hold:type_name -> rcanopus.wire.v1.Hold
+	5,  // 27: rcanopus.wire.v1.Entry.record:type_name -> rcanopus.wire.v1.RecordRef
+	20, // 28: rcanopus.wire.v1.Entry.seat_state:type_name -> rcanopus.wire.v1.SeatState
+	16, // 29: rcanopus.wire.v1.Entry.prune:type_name -> rcanopus.wire.v1.SignedCheckpoint
+	16, // 30: rcanopus.wire.v1.Entry.attested:type_name -> rcanopus.wire.v1.SignedCheckpoint
+	21, // 31: rcanopus.wire.v1.Entry.counters:type_name -> rcanopus.wire.v1.Counters
+	9,  // 32: rcanopus.wire.v1.Entry.adopt:type_name -> rcanopus.wire.v1.Cursor
+	6,  // 33: rcanopus.wire.v1.Submit.header:type_name -> rcanopus.wire.v1.Header
+	8,  // 34: rcanopus.wire.v1.Hold.block:type_name -> rcanopus.wire.v1.SignedHeader
+	4,  // 35: rcanopus.wire.v1.SeatState.instance:type_name -> rcanopus.wire.v1.InstanceRef
+	22, // 36: rcanopus.wire.v1.Counters.submitted:type_name -> rcanopus.wire.v1.Submitted
+	24, // 37: rcanopus.wire.v1.Value.input:type_name -> rcanopus.wire.v1.Input
+	26, // 38: rcanopus.wire.v1.Value.reports:type_name -> rcanopus.wire.v1.Report
+	27, // 39: rcanopus.wire.v1.Value.settlements:type_name -> rcanopus.wire.v1.Settlement
+	28, // 40: rcanopus.wire.v1.Value.evidence:type_name -> rcanopus.wire.v1.Evidence
+	6,  // 41: rcanopus.wire.v1.Input.headers:type_name -> rcanopus.wire.v1.Header
+	25, // 42: rcanopus.wire.v1.Input.rejoins:type_name -> rcanopus.wire.v1.Rejoin
+	9,  // 43: rcanopus.wire.v1.Checkpoint.cursors:type_name -> rcanopus.wire.v1.Cursor
+	30, // 44: rcanopus.wire.v1.Checkpoint.standings:type_name -> rcanopus.wire.v1.Standing
+	45, // [45:45] is the sub-list for method output_type
+	45, // [45:45] is the sub-list for method input_type
+	45, // [45:45] is the sub-list for extension type_name
+	45, // [45:45] is the sub-list for extension extendee
+	0,  // [0:45] is the sub-list for field type_name
 }
 
 func init() { file_consensus_internal_wire_wire_proto_init() }
@@ -2496,8 +2553,9 @@ func file_consensus_internal_wire_wire_proto_init() {
 		(*Message_Forward)(nil),
 		(*Message_Forwarded)(nil),
 		(*Message_Checked)(nil),
+		(*Message_RollCall)(nil),
 	}
-	file_consensus_internal_wire_wire_proto_msgTypes[16].OneofWrappers = []any{
+	file_consensus_internal_wire_wire_proto_msgTypes[17].OneofWrappers = []any{
 		(*Entry_Submit)(nil),
 		(*Entry_Hold)(nil),
 		(*Entry_Record)(nil),
@@ -2513,7 +2571,7 @@ func file_consensus_internal_wire_wire_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_consensus_internal_wire_wire_proto_rawDesc), len(file_consensus_internal_wire_wire_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   30,
+			NumMessages:   31,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
