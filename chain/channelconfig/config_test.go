@@ -93,7 +93,7 @@ func TestInvalidConfigs(t *testing.T) {
 		`HashingAlgorithm ""`:                        remove("HashingAlgorithm"),
 		"has width 2":                                set("BlockDataHashingStructure", &common.BlockDataHashingStructure{Width: 2}),
 		`channel capability "RCANOPUS_V1"`:           enable("Capabilities", "V3_0", channelconfig.RCanopusCapability),
-		`orderer capability "RCANOPUS_V2"`:           enable("Orderer/Capabilities", "RCANOPUS_V2"),
+		`orderer capability "RCANOPUS_V3"`:           enable("Orderer/Capabilities", "RCANOPUS_V3"),
 		"need orderer capabilities":                  remove("Orderer/Capabilities"),
 		"forbids global OrdererAddresses":            addresses,
 		"has no Endpoints":                           remove(f.ordererOrg(0) + "/Endpoints"),

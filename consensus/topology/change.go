@@ -10,7 +10,7 @@ import (
 // CheckChange tells whether one topology may follow another. A log belongs to
 // its superleaf and a lane to its group, so neither can move.
 func CheckChange(old, next *Topology) error {
-	if next.protocol < old.protocol {
+	if next.Protocol() < old.Protocol() {
 		return fmt.Errorf("the channel runs protocol %d and cannot go back to %d; keep the orderer capabilities %q", old.protocol, next.protocol, old.protocol.capabilities())
 	}
 	for _, node := range next.Nodes() {
@@ -33,7 +33,7 @@ func (t *Topology) SameMembers(other *Topology) bool {
 
 // Equal tells whether two topologies differ in nothing.
 func (t *Topology) Equal(other *Topology) bool {
-	return t.Tuning == other.Tuning && t.protocol == other.protocol && slices.EqualFunc(t.Nodes(), other.Nodes(), func(x, y *Node) bool {
+	return t.Tuning == other.Tuning && t.Protocol() == other.Protocol() && slices.EqualFunc(t.Nodes(), other.Nodes(), func(x, y *Node) bool {
 		return sameMember(x, y) && x.labels() == y.labels()
 	})
 }

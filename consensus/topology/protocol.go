@@ -17,7 +17,7 @@ const (
 )
 
 // Protocol returns the protocol that the channel runs. New gives Protocol1.
-func (t *Topology) Protocol() Protocol { return t.protocol }
+func (t *Topology) Protocol() Protocol { return max(t.protocol, Protocol1) }
 
 // WithProtocol returns the same members and tuning under a protocol.
 func (t *Topology) WithProtocol(protocol Protocol) (*Topology, error) {
