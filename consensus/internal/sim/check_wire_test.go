@@ -8,6 +8,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/internal/seat"
 	"github.com/rcanopus/rcanopus/consensus/internal/seat/seatpb"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
@@ -23,14 +24,16 @@ type audit struct {
 	checked map[[sha256.Size]byte]bool
 	// payloads has the proposals, by the digest that votes name.
 	payloads map[string][]byte
-	// contradictions counts those of Byzantine superleaves.
+	// forgetful has the lives of superleaves whose logs were put back or cut short.
+	forgetful map[cycle.Lane]bool
+	// contradictions counts those of Byzantine and of forgetful superleaves.
 	contradictions int
 }
 
 func newAudit() audit {
 	return audit{
 		said: map[utterance]string{}, certified: map[position][]byte{},
-		checked: map[[sha256.Size]byte]bool{}, payloads: map[string][]byte{},
+		checked: map[[sha256.Size]byte]bool{}, payloads: map[string][]byte{}, forgetful: map[cycle.Lane]bool{},
 	}
 }
 
@@ -47,6 +50,19 @@ type utterance struct {
 	birth     uint64
 	position
 	view uint64
+}
+
+func (u utterance) life() cycle.Lane { return cycle.Lane{Superleaf: u.superleaf, Birth: u.birth} }
+
+// excuse lets each life in which a superleaf has spoken so far contradict itself. A later one may not.
+func (c *cluster) excuse(id topology.SuperleafID) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for u := range c.audit.said {
+		if u.superleaf == id {
+			c.audit.forgetful[u.life()] = true
+		}
+	}
 }
 
 func (c *cluster) equivocations() int {
@@ -115,7 +131,7 @@ func (c *cluster) sayOnceLocked(from *process, u utterance, content string) (fir
 	case !repeated:
 		c.audit.said[u] = content
 	case earlier == content:
-	case from.byzantine.Load():
+	case from.byzantine.Load() || c.audit.forgetful[u.life()]:
 		c.audit.contradictions++
 	default:
 		c.violatedLocked("one "+u.what, "%s contradicts its superleaf: %+v", from, u)

@@ -31,6 +31,13 @@ func (m *FS) Crash(rng *rand.Rand) *FS {
 	return &FS{root: m.root.afterCrash(rng)}
 }
 
+// Image returns a copy of all that is synced, as a snapshot of the volume would hold it. The disk goes on working.
+func (m *FS) Image() *FS {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return &FS{root: m.root.afterCrash(nil)}
+}
+
 func (n *node) afterCrash(rng *rand.Rand) *node {
 	if !n.isFolder() {
 		return &node{data: n.dataAfterCrash(rng)}

@@ -132,3 +132,14 @@ func TestSyncDelay(t *testing.T) {
 		}
 	})
 }
+
+func TestImageHoldsWhatWasSyncedAndSharesNothing(t *testing.T) {
+	disk, file := withFile(t, "synced")
+	must(file.WriteAt([]byte("S"), 0))
+	image := disk.Image()
+	must(file.WriteAt([]byte("D"), 5))
+	must(0, file.Sync())
+	if live, kept := content(disk), content(image); live != "SynceD" || kept != "synced" {
+		t.Errorf("the disk holds %q, and its earlier image %q", live, kept)
+	}
+}
