@@ -12,12 +12,14 @@ import (
 
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/topology"
+	"github.com/rcanopus/rcanopus/internal/netgen"
 )
 
 // Adopt returns a copy of a config with the plan as its whole topology, and
 // IDs from 1. The config may be a stock channel's. Its versions are kept, so an
 // update can be computed from the result. So are the endpoints that it lists.
-func (p *Plan) Adopt(channelID string, config *common.Config) (*channelconfig.Config, error) {
+// A protocol of zero stands for that of new channels.
+func (p *Plan) Adopt(channelID string, config *common.Config, protocol topology.Protocol) (*channelconfig.Config, error) {
 	if len(p.groups) == 0 {
 		return nil, p.at.Errorf("the topology lists no Groups; give at least one, with a superleaf and a node")
 	}
@@ -30,6 +32,7 @@ func (p *Plan) Adopt(channelID string, config *common.Config) (*channelconfig.Co
 	if err != nil {
 		return nil, err
 	}
+	d.protocol = cmp.Or(protocol, netgen.NewChannelProtocol)
 	if err := p.writeOrganizations(group); err != nil {
 		return nil, err
 	}
@@ -55,6 +58,8 @@ type Change struct {
 	RemoveNodes, RemoveSuperleaves, RemoveGroups, RemoveOrganizations []string
 	// Settings has tuning as KEY=VALUE.
 	Settings []string
+	// Upgrade moves the channel to protocol 2. Without it, the channel keeps its protocol.
+	Upgrade bool
 }
 
 // Apply returns the changed config, with the versions and the sequence of current.
@@ -66,6 +71,9 @@ func (c Change) Apply(current *channelconfig.Config) (*channelconfig.Config, err
 	d, err := newDraft(before, current.Sequence())
 	if err != nil {
 		return nil, err
+	}
+	if c.Upgrade {
+		d.protocol = topology.Protocol2
 	}
 	config := current.Proto()
 	group := config.ChannelGroup.Groups[ordererKey]
@@ -110,7 +118,7 @@ func (d *draft) build(change Change) (*topology.Topology, error) {
 	if err != nil {
 		return nil, d.locate(topology.Blame(err))
 	}
-	return after, nil
+	return after.WithProtocol(d.protocol)
 }
 
 func (d *draft) checkJoiners(after *topology.Topology, current *channelconfig.Config) error {
@@ -140,8 +148,14 @@ func (d *draft) write(channelID string, config *common.Config, after *topology.T
 	if err != nil {
 		return nil, err
 	}
-	if _, err := topology.FromConfig(checked); err != nil {
+	written, err := topology.FromConfig(checked)
+	if err != nil {
 		return nil, d.locate(topology.Blame(err))
+	}
+	// Write never removes a capability, and a profile or a block may bring its own.
+	if written.Protocol() != after.Protocol() {
+		return nil, fmt.Errorf("the config has the orderer capability %s, so it cannot run protocol %d; remove the capability, or give --protocol %d",
+			channelconfig.RCanopusV2Capability, after.Protocol(), written.Protocol())
 	}
 	return checked, nil
 }

@@ -52,7 +52,7 @@ func (s site) genesis(tb testing.TB, text string) (*channelconfig.Config, error)
 	if err != nil {
 		return nil, err
 	}
-	return profile.Plan.Adopt("trade", profile.Config)
+	return profile.Plan.Adopt("trade", profile.Config, 0)
 }
 
 // sample returns testdata/configtx.yaml with pairs of old and new text replaced.

@@ -17,9 +17,10 @@ const idsPerUpdate = 10_000
 // draft is a topology that is being changed.
 type draft struct {
 	// before is nil for a channel that has no topology yet.
-	before *topology.Topology
-	groups []*topology.Group
-	tuning topology.Tuning
+	before   *topology.Topology
+	groups   []*topology.Group
+	tuning   topology.Tuning
+	protocol topology.Protocol
 	// last has the IDs that were given last, and places where a Plan names each member.
 	last   topology.Culprit
 	places map[topology.Culprit]yamlfile.Value
@@ -35,7 +36,7 @@ func newDraft(before *topology.Topology, sequence uint64) (*draft, error) {
 		return nil, err
 	}
 	base := uint32(sequence%400_000+1) * idsPerUpdate
-	d.groups, d.tuning = own.Groups, own.Tuning
+	d.groups, d.tuning, d.protocol = own.Groups, own.Tuning, before.Protocol()
 	d.last = topology.Culprit{Group: topology.GroupID(base), Superleaf: topology.SuperleafID(base), Node: topology.NodeID(base)}
 	return d, nil
 }

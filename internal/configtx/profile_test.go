@@ -20,6 +20,7 @@ import (
 	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/msprules"
 	"github.com/rcanopus/rcanopus/internal/yamlfile"
+	"github.com/rcanopus/rcanopus/internal/netgen"
 	"github.com/rcanopus/rcanopus/msp"
 )
 
@@ -35,6 +36,8 @@ func TestProfileMakesChannel(t *testing.T) {
 		ID: 1, Name: "first", MSPID: "Orderer1MSP",
 		Nodes: []*topology.Node{{ID: 1, Name: "first-1", Address: "one.first.example:7050", Certificate: s.Nodes[0].Certificate}},
 	}}}}, tuning)
+	must(t, err)
+	wanted, err = wanted.WithProtocol(netgen.NewChannelProtocol)
 	must(t, err)
 	if !members.Equal(wanted) || config.ConsensusType() != "etcdraft" {
 		t.Errorf("the type is %q and the topology %q", config.ConsensusType(), config.KafkaBrokers())
@@ -146,7 +149,7 @@ func TestSameConfigAsStockConfigtxgen(t *testing.T) {
 		text := sample(t, edits...)
 		profile, err := ReadProfile(s.write(t, "configtx.yaml", text), "Trade")
 		must(t, err)
-		ours, err := profile.Plan.Adopt("trade", profile.Config)
+		ours, err := profile.Plan.Adopt("trade", profile.Config, 0)
 		must(t, err)
 
 		text, _, _ = strings.Cut(text, "OrdererType")
@@ -162,7 +165,7 @@ func TestSameConfigAsStockConfigtxgen(t *testing.T) {
 		must(t, proto.Unmarshal(raw, &block))
 		stock, err := channelconfig.FromBlock(&block)
 		must(t, err)
-		adopted, err := profile.Plan.Adopt("trade", stock.Proto())
+		adopted, err := profile.Plan.Adopt("trade", stock.Proto(), 0)
 		must(t, err)
 		if !proto.Equal(ours.Proto(), adopted.Proto()) {
 			t.Errorf("with edits %q, configtxgen's config would %q", edits, ours.Differences(adopted))
@@ -187,7 +190,7 @@ func FuzzProfile(f *testing.F) {
 		if err != nil {
 			wantError(t, err, `configtx.yaml", line `)
 		} else if profile.Plan != nil {
-			if config, err := profile.Plan.Adopt("trade", profile.Config); err == nil {
+			if config, err := profile.Plan.Adopt("trade", profile.Config, 0); err == nil {
 				_, err = topology.FromConfig(config)
 				must(t, err)
 			}

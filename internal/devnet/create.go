@@ -40,6 +40,7 @@ func create(dir string, options Options) (*setup, error) {
 	s := &setup{
 		Version:      formatVersion,
 		Topology:     strings.ToLower(cmp.Or(options.Topology, DefaultTopology)),
+		Protocol:     cmp.Or(options.Protocol, netgen.NewChannelProtocol),
 		PeerProtocol: cmp.Or(options.PeerProtocol, topology.PeerProtocolRaft),
 		BasePort:     cmp.Or(options.BasePort, DefaultBasePort),
 	}
@@ -70,7 +71,7 @@ func (s *setup) generate(options Options) (*netgen.Network, error) {
 		return nil, fmt.Errorf("topology %s needs %d ports and they do not fit above %d; choose a --base-port of at most %d", s.Topology, ports, s.BasePort, maxPort-ports+1)
 	}
 	generated, err := netgen.Generate(netgen.Spec{
-		Channel: channel, Shape: shape, PeerProtocol: s.PeerProtocol,
+		Channel: channel, Shape: shape, Protocol: s.Protocol, PeerProtocol: s.PeerProtocol,
 		Now: options.Issued, ValidYears: options.ValidYears, Tuning: options.Tuning,
 		Address: func(index int) string { return loopback(s.port(index)) },
 	})

@@ -44,12 +44,14 @@ const (
 	nodesDir     = "nodes"
 )
 
-// Options describes a network. Only Dir is required. Topology, PeerProtocol and
-// BasePort are fixed when the network is made: later they must be the same, or zero.
+// Options describes a network. Only Dir is required. Topology, Protocol, PeerProtocol
+// and BasePort say how the network is made: later they must be the same, or zero.
 type Options struct {
 	Dir string
 	// Topology is GxSxN: groups, superleaves per group, nodes per superleaf.
 	Topology string
+	// Protocol is netgen.NewChannelProtocol if zero.
+	Protocol topology.Protocol
 	// PeerProtocol is "etcdraft" (the default) or "BFT".
 	PeerProtocol string
 	// BasePort is the first of PortsPerNode consecutive ports for each node.
@@ -75,9 +77,8 @@ type Network struct {
 	// Resumed tells whether the folder already held the network.
 	Resumed bool
 
-	orderer string
-	onExit  func(*Node, error)
-	lock    io.Closer
+	onExit func(*Node, error)
+	lock   io.Closer
 }
 
 // Open makes a network in a folder, or takes up the one that is there. It starts
@@ -91,7 +92,7 @@ func Open(options Options) (*Network, error) {
 	}
 	network := &Network{onExit: options.OnExit}
 	var err error
-	if network.orderer, err = findOrderer(options.Orderer); err != nil {
+	if options.Orderer, err = findOrderer(options.Orderer); err != nil {
 		return nil, err
 	}
 	if network.Dir, err = filepath.Abs(options.Dir); err == nil {
@@ -123,7 +124,7 @@ func (n *Network) load(options Options) error {
 	}
 	n.Manifest, n.Topology = saved.Network, saved.Topology
 	for _, orderer := range n.Manifest.Orderers {
-		n.Nodes = append(n.Nodes, &Node{Orderer: orderer, network: n})
+		n.Nodes = append(n.Nodes, &Node{Orderer: orderer, Program: options.Orderer, network: n})
 	}
 	return n.removeManifest()
 }

@@ -15,6 +15,8 @@ import (
 // Node is one orderer of a Network. Start, Stop and Kill are for one goroutine at a time.
 type Node struct {
 	Orderer
+	// Program is the path of the binary that the next Start runs.
+	Program string
 
 	network *Network
 	process atomic.Pointer[Process]
@@ -37,7 +39,7 @@ func (n *Node) PID() int {
 // Command returns the command that runs the node. It leaves out the caller's
 // ORDERER_* variables, which would give every node the same identity or port.
 func (n *Node) Command() *exec.Cmd {
-	command := exec.Command(n.network.orderer)
+	command := exec.Command(n.Program)
 	command.Dir = n.Dir()
 	inherited := slices.DeleteFunc(os.Environ(), func(entry string) bool { return strings.HasPrefix(entry, "ORDERER_") })
 	command.Env = append(inherited, "FABRIC_CFG_PATH="+n.Dir())
@@ -51,7 +53,7 @@ func (n *Node) Start() error {
 	}
 	process, err := StartProcess(n.Command(), n.LogPath())
 	if err != nil {
-		return fmt.Errorf("cannot start node %s: %w; check that %q runs and that %q is writable", n.Name, err, n.network.orderer, n.Dir())
+		return fmt.Errorf("cannot start node %s: %w; check that %q runs and that %q is writable", n.Name, err, n.Program, n.Dir())
 	}
 	n.process.Store(process)
 	if onExit := n.network.onExit; onExit != nil {

@@ -21,11 +21,12 @@ const (
 
 // setup is devnet.json.
 type setup struct {
-	Version      int      `json:"version"`
-	Topology     string   `json:"topology"`
-	PeerProtocol string   `json:"peer_protocol"`
-	BasePort     int      `json:"base_port"`
-	Network      Manifest `json:"network"`
+	Version      int               `json:"version"`
+	Topology     string            `json:"topology"`
+	Protocol     topology.Protocol `json:"protocol"`
+	PeerProtocol string            `json:"peer_protocol"`
+	BasePort     int               `json:"base_port"`
+	Network      Manifest          `json:"network"`
 }
 
 // check finds what is wrong whether the network is new or resumed.
@@ -57,7 +58,8 @@ func readSetup(path string) (*setup, error) {
 }
 
 func decodeSetup(text []byte) (*setup, error) {
-	var saved setup
+	// A file from before protocol 2 names none.
+	saved := setup{Protocol: topology.Protocol1}
 	if err := json.Unmarshal(text, &saved); err != nil {
 		return nil, err
 	}
@@ -86,6 +88,8 @@ func (s *setup) checkResume(dir string, options Options) error {
 	switch {
 	case options.Topology != "" && !strings.EqualFold(options.Topology, s.Topology):
 		differs = fmt.Sprintf("--topology %q", s.Topology)
+	case options.Protocol != 0 && options.Protocol != s.Protocol:
+		differs = fmt.Sprintf("--protocol %d", s.Protocol)
 	case options.PeerProtocol != "" && options.PeerProtocol != s.PeerProtocol:
 		differs = fmt.Sprintf("--peer-protocol %q", s.PeerProtocol)
 	case options.BasePort != 0 && options.BasePort != s.BasePort:

@@ -19,6 +19,9 @@ import (
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
 
+// NewChannelProtocol is what the tools give a new channel unless they are told otherwise.
+const NewChannelProtocol = topology.Protocol1
+
 // Spec describes a network. Only Shape is required.
 type Spec struct {
 	// Channel is "demo" if empty.

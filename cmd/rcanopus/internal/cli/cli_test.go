@@ -31,6 +31,8 @@ func TestCommandLines(t *testing.T) {
 		{"devnet --dir net --topology 3,4,1", exitFailure, "as in 3x4x1"},
 		{"devnet --dir net --topology 1x1x9", exitFailure, "7 nodes per superleaf"},
 		{"devnet --dir net --peer-protocol raft", exitFailure, "use etcdraft or BFT"},
+		{"devnet --dir net --protocol BFT", exitUsage, "use 1 or 2"},
+		{"compose --dir net --protocol 0", exitUsage, "use 1 or 2"},
 		{"devnet --dir net --base-port -1", exitFailure, "choose from 1 to 65535"},
 		{"devnet --dir net --timeout 0s", exitFailure, "give a --timeout"},
 		{"devnet --dir net", exitFailure, `run "make build"`},

@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/demo"
+	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/protocolflag"
 	"github.com/rcanopus/rcanopus/internal/devnet"
 )
 
@@ -32,6 +33,7 @@ nodes have the same ledger. The folder is removed unless something fails.`,
 	}
 	flags := command.Flags()
 	flags.StringVar(&options.Topology, "topology", devnet.DefaultTopology, topologyUsage)
+	protocolflag.Add(flags, &options.Protocol)
 	flags.IntVar(&options.Transactions, "transactions", 600, "how many transactions to submit in all")
 	flags.DurationVar(&timeout, "timeout", 5*time.Minute, "how long the whole demo may take")
 	return command

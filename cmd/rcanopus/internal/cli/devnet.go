@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/protocolflag"
 	"github.com/rcanopus/rcanopus/internal/devnet"
 )
 
@@ -43,6 +44,7 @@ The orderer program is looked for beside rcanopus, then on PATH.`,
 	flags := command.Flags()
 	flags.StringVar(&options.Dir, "dir", "", "`folder` for keys, ledgers and logs (required)")
 	flags.StringVar(&options.Topology, "topology", "", topologyUsage+" (default "+devnet.DefaultTopology+")")
+	protocolflag.Add(flags, &options.Protocol)
 	flags.StringVar(&options.PeerProtocol, "peer-protocol", "", "how stock peers talk to the orderers: `etcdraft|BFT` (default etcdraft)")
 	flags.IntVar(&options.BasePort, "base-port", 0,
 		fmt.Sprintf("first `port`; each node takes %d in a row (default %d)", devnet.PortsPerNode, devnet.DefaultBasePort))

@@ -10,6 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/migrate"
+	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/protocolflag"
+	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/configtx"
 	"github.com/rcanopus/rcanopus/internal/ordererconn"
 	"github.com/rcanopus/rcanopus/internal/vfs"
@@ -91,21 +93,23 @@ func migratePrepareCommand() *cobra.Command {
 	var (
 		identity        ordererconn.Identity
 		admin           migrate.Admin
-		topology, block string
+		planFile, block string
+		protocol        topology.Protocol
 	)
 	command := nodeStep("prepare", "Make the switch block, as an administrator of an orderer organisation", func(ctx context.Context, node migrate.Node) error {
-		plan, err := configtx.ReadPlan(topology)
+		plan, err := configtx.ReadPlan(planFile)
 		if err != nil {
 			return err
 		}
 		if admin.Signer, err = identity.Signer(); err != nil {
 			return err
 		}
-		return node.Prepare(ctx, plan, admin, block)
+		return node.Prepare(ctx, plan, protocol, admin, block)
 	})
 	flags := command.Flags()
 	identity.AddFlags(flags)
-	flags.StringVar(&topology, "topology", "", "the topology `file` (required)")
+	flags.StringVar(&planFile, "topology", "", "the topology `file` (required)")
+	protocolflag.Add(flags, &protocol)
 	flags.StringVar(&block, "block", "switch.block", "the `file` to write")
 	flags.StringVar(&admin.UpdateFile, "update", "", updateUsage)
 	return withRequired(command, "topology")

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/protocolflag"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/devnet"
 )
@@ -44,6 +45,7 @@ them the channel. DIR/network.json lists the published addresses and the identit
 	flags := command.Flags()
 	flags.StringVar(&o.dir, "dir", "", "new or empty `folder` for the project (required)")
 	flags.StringVar(&o.topology, "topology", devnet.DefaultTopology, "groups, superleaves per group and nodes per superleaf, as `GxSxN`")
+	protocolflag.Add(flags, &o.protocol)
 	flags.StringVar(&o.peerProtocol, "peer-protocol", topology.PeerProtocolRaft, "how stock peers talk to the orderers: `etcdraft|BFT`")
 	flags.StringVar(&o.image, "image", "rcanopus-orderer", "the orderers' `image`, from \"make image\"")
 	flags.StringVar(&o.peerImage, "peer-image", "", "add a stock Fabric 3 peer to each group, from this `image`")

@@ -2,6 +2,7 @@ package compose
 
 import (
 	"bytes"
+	"cmp"
 	_ "embed"
 	"errors"
 	"fmt"
@@ -15,6 +16,7 @@ import (
 	"text/template"
 
 	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/devnet"
 	"github.com/rcanopus/rcanopus/internal/netgen"
 )
@@ -44,6 +46,7 @@ var (
 type options struct {
 	dir, topology, peerProtocol, image, peerImage string
 	basePort                                      int
+	protocol                                      topology.Protocol
 }
 
 // project fills composeTemplate.
@@ -116,7 +119,7 @@ func (o options) generate() (*netgen.Network, error) {
 		return nil, fmt.Errorf("the project needs %d ports in a row; choose a --base-port from 1 to %d", ports, highest)
 	}
 	return netgen.Generate(netgen.Spec{
-		Shape: shape, PeerProtocol: o.peerProtocol,
+		Shape: shape, Protocol: cmp.Or(o.protocol, netgen.NewChannelProtocol), PeerProtocol: o.peerProtocol,
 		Address: func(index int) string { return inside(names[index], ordererPort) },
 	})
 }

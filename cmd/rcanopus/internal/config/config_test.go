@@ -133,6 +133,39 @@ func TestWarnsOfEndpointsThatWouldFailGateways(t *testing.T) {
 		"remove superleaf bg1/sl4 of Orderer4MSP", "remove orderer organisation Orderer4MSP\n", "remove group /Channel/Orderer/Orderer4MSP\n")
 }
 
+// enact puts an update in force in config.block, whoever has signed it.
+func enact(t *testing.T, path string) {
+	t.Helper()
+	update, err := configfile.ReadUpdate(path)
+	must(t, err)
+	current, err := readConfig("config.block")
+	must(t, err)
+	next, err := current.Preview(update.ConfigUpdate)
+	must(t, err)
+	block, err := netgen.GenesisBlock(current.ChannelID(), next.Proto())
+	must(t, err)
+	must(t, configfile.Write("config.block", block, true))
+}
+
+func TestOnlyUpgradeChangesTheProtocol(t *testing.T) {
+	network := offline(t, "")
+	const prepare, show = "prepare --block config.block --force --output a.tx ", "show --block config.block"
+	const upgrade = "upgrade the channel from protocol 1 to protocol 2, which cannot be undone"
+	expect(t, true, prepare+"--remove-node bg1-sl4-n2 --set pipeline-depth=2", "It keeps protocol 1.")
+	enact(t, "a.tx")
+	expect(t, true, show, "Its orderers run protocol 1.", "--upgrade", "cannot be undone")
+
+	expect(t, true, prepare+"--upgrade", upgrade, "change value /Channel/Orderer/Capabilities")
+	expect(t, true, "sign a.tx"+as(network.OrdererAdmins[0]), upgrade)
+	enact(t, "a.tx")
+	expect(t, true, show, "Its orderers run protocol 2.", "cannot go back")
+	expect(t, false, prepare+"--upgrade", "runs protocol 2 already")
+
+	expect(t, true, prepare+"--remove-node bg1-sl3-n2 --set pipeline-depth=3", "It keeps protocol 2.")
+	enact(t, "a.tx")
+	expect(t, true, show, "config sequence 3", "Its orderers run protocol 2.")
+}
+
 func TestMistakesLeaveFilesAlone(t *testing.T) {
 	network := offline(t, "")
 	const prepare = "prepare --block config.block --output "

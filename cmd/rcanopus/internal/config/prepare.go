@@ -28,11 +28,16 @@ func prepareCommand() *cobra.Command {
 A --topology file lists organisations, members and settings, in the form that
 "rcanopus genesis" reads. A new name is added, a known one is changed, and what
 the file leaves out stays as it is. Removals come first, so one update can
-replace a member.`,
+replace a member.
+
+--upgrade moves the channel to protocol 2, which cannot be undone. The orderer
+refuses that update while a node runs a release without protocol 2. Every other
+update keeps the channel's protocol.`,
 		Example: `  rcanopus config prepare --block config.block --output 1.tx --topology asia.yaml --organizations-only
   rcanopus config prepare --block config.block --output 2.tx --topology asia.yaml
   rcanopus config prepare --block config.block --output 3.tx --remove-node bank-2 --topology bank-4.yaml
-  rcanopus config prepare --block config.block --output 4.tx --set batch-interval=50ms`,
+  rcanopus config prepare --block config.block --output 4.tx --set batch-interval=50ms
+  rcanopus config prepare --block config.block --output 5.tx --upgrade`,
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error { return p.run(command.OutOrStdout()) },
 	}
@@ -47,6 +52,7 @@ replace a member.`,
 	flags.StringSliceVar(&p.RemoveGroups, "remove-group", nil, "remove groups, by `name`")
 	flags.StringSliceVar(&p.RemoveOrganizations, "remove-organization", nil, "remove orderer organisations that run no node, by `MSP-ID`")
 	flags.StringSliceVar(&p.Settings, "set", nil, "change tuning, each as `KEY=VALUE`")
+	flags.BoolVar(&p.Upgrade, "upgrade", false, "move the channel to protocol 2; this cannot be undone")
 	return require(command, "block", "output")
 }
 
@@ -65,7 +71,10 @@ func (p preparation) run(out io.Writer) error {
 		return err
 	}
 	if len(current.Differences(wanted)) == 0 {
-		return errors.New("the channel is already as asked, so there is nothing to update; name a change with --topology, --set or a --remove flag")
+		if p.Upgrade {
+			return errors.New("the channel runs protocol 2 already, so there is nothing to update")
+		}
+		return errors.New("the channel is already as asked, so there is nothing to update; name a change with --topology, --set, --upgrade or a --remove flag")
 	}
 	update, err := configfile.NewUpdate(current, wanted.Proto())
 	if err != nil {

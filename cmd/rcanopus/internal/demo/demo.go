@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/devnet"
 	"github.com/rcanopus/rcanopus/internal/devnet/traffic"
 )
@@ -23,6 +24,8 @@ type Options struct {
 	// Topology is GxSxN.
 	Topology     string
 	Transactions int
+	// Protocol is that of new channels if zero.
+	Protocol topology.Protocol
 }
 
 // Run starts a network in a temporary folder, loads it, and compares its ledgers.
@@ -42,7 +45,7 @@ func Run(ctx context.Context, options Options, out io.Writer) error {
 	running, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	network, err := devnet.Open(devnet.Options{
-		Dir: dir, Topology: options.Topology, BasePort: ports.Base,
+		Dir: dir, Topology: options.Topology, Protocol: options.Protocol, BasePort: ports.Base,
 		OnExit: func(node *devnet.Node, reason error) { fail(fmt.Errorf("node %s ended: %w", node.Name, reason)) },
 	})
 	if err != nil {

@@ -11,7 +11,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/configfile"
+	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/protocolflag"
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/report"
+	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/configtx"
 	"github.com/rcanopus/rcanopus/internal/netgen"
 )
@@ -19,6 +21,7 @@ import (
 type options struct {
 	configtx, profile, block, topology, channel, output string
 	force                                               bool
+	protocol                                            topology.Protocol
 }
 
 // Command returns "rcanopus genesis".
@@ -52,6 +55,7 @@ configtxgen made. Its topology is the profile's Orderer.RCanopus section, or a
 	flags.StringVar(&o.topology, "topology", "", "the topology `file`, unless the profile has an RCanopus section")
 	flags.StringVar(&o.channel, "channel", "", "the channel's `name` (default: that of --block)")
 	flags.StringVar(&o.output, "output", "", "the `file` to write (required)")
+	protocolflag.Add(flags, &o.protocol)
 	flags.BoolVar(&o.force, "force", false, "replace the output file")
 	cobra.CheckErr(command.MarkFlagRequired("output"))
 	return command
@@ -71,7 +75,7 @@ func (o options) run(out io.Writer) error {
 			return err
 		}
 	}
-	config, err := plan.Adopt(o.channel, source)
+	config, err := plan.Adopt(o.channel, source, o.protocol)
 	if err != nil {
 		return err
 	}

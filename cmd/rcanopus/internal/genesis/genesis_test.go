@@ -44,6 +44,7 @@ func TestSources(t *testing.T) {
 	check(network.WriteCrypto("."), configfile.Write("first.block", network.Genesis, false),
 		os.WriteFile("node.pem", network.Nodes[0].Certificate, 0o644), os.WriteFile("plan.yaml", []byte(plan), 0o644),
 		os.WriteFile("stock.yaml", []byte(profile), 0o644),
+		os.WriteFile("second.yaml", []byte(strings.Replace(profile, "V2_0: true", "V2_0: true, RCANOPUS_V2: true", 1)), 0o644),
 		os.WriteFile("ours.yaml", fmt.Appendf(nil, "%s      RCanopus: {%s}", strings.Replace(profile, "BFT", "rcanopus", 1), strings.ReplaceAll(plan, "\n", ", ")), 0o644))
 	network.Genesis.Header.Number = 7
 	check(configfile.Write("later.block", network.Genesis, false))
@@ -53,6 +54,10 @@ func TestSources(t *testing.T) {
 		{"--configtx ours.yaml --channel other", `"out.block" exists`},
 		{"--configtx stock.yaml --channel trade --topology plan.yaml --force", "trade BFT solo"},
 		{"--block first.block --topology plan.yaml --force", "demo etcdraft solo"},
+		{"--configtx ours.yaml --channel trade --protocol 1 --force", "solo, protocol 1"},
+		{"--configtx ours.yaml --channel trade --protocol 2 --force", "solo, protocol 2"},
+		{"--configtx ours.yaml --channel trade --protocol 3", "use 1 or 2"},
+		{"--configtx second.yaml --channel trade --topology plan.yaml --protocol 1", "has the orderer capability RCANOPUS_V2, so it cannot run protocol 1"},
 		{"--block later.block --topology plan.yaml", "block 7 of a running channel"},
 		{"--configtx stock.yaml --channel trade", "has no topology"},
 		{"--configtx ours.yaml --channel trade --topology plan.yaml", "leave one of the two out"},
@@ -73,7 +78,10 @@ func TestSources(t *testing.T) {
 			check(err)
 			members, err := topology.FromConfig(config)
 			check(err)
-			got = block.Channel + " " + config.ConsensusType() + " " + members.Node(1).Name
+			got = block.Channel + " " + config.ConsensusType() + " " + members.Node(1).Name + fmt.Sprint(", protocol ", members.Protocol())
+			if shown := fmt.Sprintf("run protocol %d.", members.Protocol()); !strings.Contains(out.String(), shown) {
+				t.Errorf("genesis %s does not say %q:\n%s", test.line, shown, &out)
+			}
 		}
 		if !strings.Contains(got, test.wanted) {
 			t.Errorf("genesis %s: got %q, want %q", test.line, got, test.wanted)

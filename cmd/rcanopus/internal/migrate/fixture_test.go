@@ -159,7 +159,7 @@ func (c *stockChain) prepare(path string) {
 	update := filepath.Join(c.t.TempDir(), "update")
 	for i, admin := range c.OrdererAdmins[:len(c.OrdererAdmins)/2+1] {
 		want := map[bool]string{true: "more administrators"}[i < len(c.OrdererAdmins)/2]
-		msptest.WantError(c.t, c.node(0).Prepare(c.t.Context(), c.plan(7050), Admin{admin.Signer, update}, path), want)
+		msptest.WantError(c.t, c.node(0).Prepare(c.t.Context(), c.plan(7050), 0, Admin{admin.Signer, update}, path), want)
 	}
 }
 

@@ -82,7 +82,7 @@ func TestHistoryMayHoldWhatRCanopusRefuses(t *testing.T) {
 	c.reconfigure(func(root *common.ConfigGroup) { root.Groups[ordererGroup].Values[consensusTypeValue].Value = raft })
 	c.stop()
 	for range 2 { // The second run reads the config from the import.
-		wantError(t, c.node(0).Prepare(t.Context(), c.plan(7050), Admin{Signer: c.OrdererAdmins[0].Signer}, blockPath), "uses Idemix")
+		wantError(t, c.node(0).Prepare(t.Context(), c.plan(7050), 0, Admin{Signer: c.OrdererAdmins[0].Signer}, blockPath), "uses Idemix")
 	}
 	c.reconfigure(func(root *common.ConfigGroup) { delete(root.Groups["Application"].Groups, "Anonymous") })
 	c.signedSwitch()
@@ -168,7 +168,7 @@ func TestDryRunsWriteNothing(t *testing.T) {
 	c.store(2, c.blocks)
 	dry(func(n Node) error { return n.Import(t.Context()) })
 	dry(func(n Node) error {
-		return n.Prepare(t.Context(), c.plan(7050), Admin{Signer: c.OrdererAdmins[0].Signer}, blockPath)
+		return n.Prepare(t.Context(), c.plan(7050), 0, Admin{Signer: c.OrdererAdmins[0].Signer}, blockPath)
 	})
 	c.stop()
 	c.prepare(blockPath)
@@ -188,8 +188,8 @@ func TestPeersMustFindTheSwitch(t *testing.T) {
 	})
 	c.stop()
 	admin := Admin{Signer: c.OrdererAdmins[0].Signer}
-	wantError(t, c.node(0).Prepare(t.Context(), c.plan(7060), admin, blockPath), "serves none of those endpoints")
-	must(t, c.node(0).Prepare(t.Context(), c.plan(7030), admin, blockPath))
+	wantError(t, c.node(0).Prepare(t.Context(), c.plan(7060), 0, admin, blockPath), "serves none of those endpoints")
+	must(t, c.node(0).Prepare(t.Context(), c.plan(7030), 0, admin, blockPath))
 }
 
 func TestAdministratorMustNotLockItselfOut(t *testing.T) {
@@ -199,14 +199,14 @@ func TestAdministratorMustNotLockItselfOut(t *testing.T) {
 	c.store(0, c.blocks)
 	node := c.node(0)
 	node.DryRun = true
-	wantError(t, node.Prepare(t.Context(), c.plan(7050), Admin{Signer: c.OrdererAdmins[0].Signer}, blockPath), "/Channel/Orderer/Readers")
+	wantError(t, node.Prepare(t.Context(), c.plan(7050), 0, Admin{Signer: c.OrdererAdmins[0].Signer}, blockPath), "/Channel/Orderer/Readers")
 }
 
 func TestAdministratorsSignOnlyTheirOwnUpdate(t *testing.T) {
 	c := newStockChain(t, "BFT")
 	c.stop()
 	prepare := func(admin, firstPort int, update string) error {
-		return c.node(0).Prepare(t.Context(), c.plan(firstPort), Admin{c.OrdererAdmins[admin].Signer, update}, blockPath)
+		return c.node(0).Prepare(t.Context(), c.plan(firstPort), 0, Admin{c.OrdererAdmins[admin].Signer, update}, blockPath)
 	}
 	update := filepath.Join(c.dir, "update")
 	wantError(t, prepare(0, 7050, ""), "add --update FILE")
@@ -220,10 +220,10 @@ func TestPrepareRefusals(t *testing.T) {
 	c := newStockChain(t, "etcdraft")
 	admin := Admin{Signer: c.OrdererAdmins[0].Signer}
 	c.store(0, c.blocks)
-	wantError(t, c.node(0).Prepare(t.Context(), c.plan(7050), admin, blockPath), "outside maintenance mode")
+	wantError(t, c.node(0).Prepare(t.Context(), c.plan(7050), 0, admin, blockPath), "outside maintenance mode")
 	c.stop()
-	wantError(t, c.node(0).Prepare(t.Context(), c.plan(7050), Admin{Signer: c.Admin.Signer}, blockPath), "not an orderer organisation")
-	must(t, c.node(0).Prepare(t.Context(), c.plan(7060), admin, "/moved.block"))
+	wantError(t, c.node(0).Prepare(t.Context(), c.plan(7050), 0, Admin{Signer: c.Admin.Signer}, blockPath), "not an orderer organisation")
+	must(t, c.node(0).Prepare(t.Context(), c.plan(7060), 0, admin, "/moved.block"))
 	if !strings.Contains(c.out.String(), `Warning: the endpoints ["127.0.0.1:7050"]`) {
 		t.Fatalf("no warning of the endpoint that loses its node: %s", &c.out)
 	}
@@ -233,8 +233,8 @@ func TestPrepareRefusals(t *testing.T) {
 	must(t, c.sign(1, blockPath))
 	before, err := vfs.ReadFile(c.disk, blockPath)
 	must(t, err)
-	must(t, c.node(0).Prepare(t.Context(), c.plan(7050), admin, blockPath))
-	wantError(t, c.node(0).Prepare(t.Context(), c.plan(7060), admin, blockPath), "another topology")
+	must(t, c.node(0).Prepare(t.Context(), c.plan(7050), 0, admin, blockPath))
+	wantError(t, c.node(0).Prepare(t.Context(), c.plan(7060), 0, admin, blockPath), "another topology")
 	if after, err := vfs.ReadFile(c.disk, blockPath); err != nil || !bytes.Equal(before, after) {
 		t.Fatalf("the block's file has changed (%v)", err)
 	}

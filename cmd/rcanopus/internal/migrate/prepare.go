@@ -16,7 +16,7 @@ import (
 
 // Prepare writes the switch block, which no consenter has signed yet. A dry run
 // is the rehearsal of a migration: it needs no maintenance mode.
-func (n Node) Prepare(ctx context.Context, plan *configtx.Plan, admin Admin, path string) error {
+func (n Node) Prepare(ctx context.Context, plan *configtx.Plan, protocol topology.Protocol, admin Admin, path string) error {
 	im, err := n.importBesideStock(ctx)
 	if err != nil {
 		return err
@@ -34,7 +34,7 @@ func (n Node) Prepare(ctx context.Context, plan *configtx.Plan, admin Admin, pat
 	if !before.Maintenance() {
 		return im.notInMaintenance()
 	}
-	after, err := plan.Adopt(n.Channel, before.Proto())
+	after, err := plan.Adopt(n.Channel, before.Proto(), protocol)
 	if err != nil {
 		return err
 	}
@@ -99,6 +99,9 @@ func (im *importer) wasPrepared(path string, members *topology.Topology, peerPro
 	}
 	if err != nil {
 		return false, fmt.Errorf("%q exists, and was left unchanged: %w", path, err)
+	}
+	if prepared := s.topology.Protocol(); prepared != members.Protocol() {
+		return false, fmt.Errorf("%q is a switch to protocol %d, and was left unchanged; keep it with --protocol %[2]d or, if no consenter has signed it, delete it and run this again", path, prepared)
 	}
 	if !members.Equal(s.topology) || peerProtocol != s.after.ConsensusType() {
 		return false, fmt.Errorf("%q is a switch to another topology, and was left unchanged; if no consenter has signed it, delete it and run this again", path)

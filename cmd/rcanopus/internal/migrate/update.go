@@ -97,7 +97,7 @@ func (a Admin) signedSoFar(wanted *configfile.Update) (*configfile.Update, error
 	var ours, theirs common.ConfigUpdate
 	if proto.Unmarshal(wanted.ConfigUpdate, &ours) != nil || proto.Unmarshal(found.ConfigUpdate, &theirs) != nil || !proto.Equal(&ours, &theirs) {
 		return nil, fmt.Errorf("%q holds another update than this step makes now, and was left unchanged; "+
-			"give each step a new --update file, and every administrator the same topology", a.UpdateFile)
+			"give each step a new --update file, and every administrator the same topology and --protocol", a.UpdateFile)
 	}
 	return found, nil
 }

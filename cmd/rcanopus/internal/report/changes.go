@@ -19,7 +19,11 @@ import (
 
 // memberChanges matches members by ID, as orderers do.
 func memberChanges(before, after *topology.Topology) []string {
-	lines := slices.Concat(absent("remove", before, after), absent("add", after, before))
+	var lines []string
+	if before.Protocol() != after.Protocol() {
+		lines = append(lines, fmt.Sprintf("upgrade the channel from protocol %d to protocol %d, which cannot be undone", before.Protocol(), after.Protocol()))
+	}
+	lines = slices.Concat(lines, absent("remove", before, after), absent("add", after, before))
 	for _, group := range after.Groups {
 		if old := before.Group(group.ID); old != nil && old.Path != group.Path {
 			lines = append(lines, fmt.Sprintf("change the path of group %s from %q to %q", group.Name, old.Path, group.Path))

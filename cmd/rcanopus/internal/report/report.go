@@ -17,6 +17,11 @@ import (
 	"github.com/rcanopus/rcanopus/internal/configtx"
 )
 
+var protocolNotes = map[topology.Protocol]string{
+	topology.Protocol1: `Its orderers run protocol 1. "rcanopus config prepare --upgrade" moves it to protocol 2, which cannot be undone.`,
+	topology.Protocol2: "Its orderers run protocol 2. It cannot go back to protocol 1, and a release without protocol 2 cannot run it.",
+}
+
 // Channel prints the members, settings and endpoints of a channel, and what it tolerates.
 func Channel(out io.Writer, config *channelconfig.Config, now time.Time) error {
 	members, err := topology.FromConfig(config)
@@ -28,7 +33,8 @@ func Channel(out io.Writer, config *channelconfig.Config, now time.Time) error {
 		state = ", in maintenance"
 	}
 	table := newTable(out)
-	fmt.Fprintf(table, "Channel %s, config sequence %d, peer protocol %s%s\n\n", config.ChannelID(), config.Sequence(), config.ConsensusType(), state)
+	fmt.Fprintf(table, "Channel %s, config sequence %d, peer protocol %s%s\n", config.ChannelID(), config.Sequence(), config.ConsensusType(), state)
+	fmt.Fprintf(table, "%s\n\n", protocolNotes[members.Protocol()])
 	fmt.Fprintln(table, "SUPERLEAF\tMSP\tNODE\tID\tADDRESS\tCERTIFICATE EXPIRES")
 	for _, node := range members.Nodes() {
 		fmt.Fprintf(table, "%s\t%s\t%s\t%d\t%s\t%s\n",
@@ -71,6 +77,9 @@ func Update(out io.Writer, current, next *channelconfig.Config, now time.Time) e
 		fmt.Fprintf(table, "  %s\n", line)
 	}
 	if after != nil {
+		if before != nil && before.Protocol() == after.Protocol() {
+			fmt.Fprintf(table, "It keeps protocol %d.\n", after.Protocol())
+		}
 		fmt.Fprintln(table, "\nAfterwards it tolerates:")
 		printOutlook(table, next, after, now)
 	}
