@@ -8,6 +8,11 @@ SKIP     ?=
 FUZZTIME ?= 10s
 SEEDS    ?= 5000
 FIRST    ?= 1
+SEED     ?= 0
+# 0 is one for each core.
+JOBS     ?= 0
+# SIMFLAGS go to the simulation's test program.
+SIMFLAGS ?=
 BENCH    ?= .
 RUNS     ?= 3
 # Of targets, curves and scale: see docs/performance.md.
@@ -29,7 +34,7 @@ CONCURRENT ?= ./consensus/internal/transport ./consensus/internal/superleaf ./co
 	./consensus/internal/simnet ./internal/ledger ./internal/devnet/... ./orderer/... ./client
 RACE_SEEDS ?= 20
 
-.PHONY: build test demo lint linter race proto fuzz model soak mutants bench bench-faults dist image up down clean help
+.PHONY: build test demo lint linter race proto fuzz model replay soak mutants bench bench-faults dist image up down clean help
 
 build: ## Build orderer and rcanopus into bin/
 	$(GO) build -tags '$(TAGS)' -ldflags '-X github.com/rcanopus/rcanopus/internal/version.Version=$(VERSION)' -o bin/ ./cmd/...
@@ -66,8 +71,11 @@ fuzz: ## Run every fuzz target for FUZZTIME
 model: ## Check the protocol's model; needs spin and a C compiler
 	model/check.sh
 
-soak: ## Simulate SEEDS random fault plans, from seed FIRST
-	$(GO) test -timeout 0 $(SIMULATION) -run '^TestSeeds$$' -seeds $(SEEDS) -first $(FIRST)
+replay: ## Print the whole trace of SEED or of the simulation TEST, the same every time; DEBUG=1 adds every message
+	@$(GO) run ./scripts/simulate -seed '$(SEED)' -test '$(TEST)' $(if $(DEBUG),-debug) -- $(SIMFLAGS)
+
+soak: ## Simulate SEEDS random fault plans from seed FIRST, JOBS at once; traces of failures go to bin/soak/
+	@$(GO) run ./scripts/simulate -seeds $(SEEDS) -first $(FIRST) -jobs $(JOBS) -- $(SIMFLAGS)
 
 mutants: ## Plant known bugs and check that the simulation catches each
 	scripts/mutants.sh

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"testing/cryptotest"
 	"testing/synctest"
 	"time"
 
@@ -80,6 +81,8 @@ func simulateWith(t *testing.T, prepare func() *fixture, scenario func(*cluster)
 		panic(t.Name() + " is frozen or spins")
 	})
 	defer watchdog.Stop()
+	cryptotest.SetGlobalRandom(t, seedOf(t))
+	seedRuntime(seedOf(t))
 	pprof.Do(context.Background(), pprof.Labels("test", t.Name()), func(context.Context) {
 		synctest.Test(t, func(t *testing.T) {
 			ctx, cancel := context.WithCancel(context.Background())
@@ -90,12 +93,17 @@ func simulateWith(t *testing.T, prepare func() *fixture, scenario func(*cluster)
 	})
 }
 
-func newCluster(ctx context.Context, t *testing.T, f *fixture) *cluster {
+// seedOf makes a test's name decide its run.
+func seedOf(t *testing.T) uint64 {
 	name := fnv.New64a()
 	name.Write([]byte(t.Name()))
+	return name.Sum64()
+}
+
+func newCluster(ctx context.Context, t *testing.T, f *fixture) *cluster {
 	c := &cluster{
-		t: t, fixture: f, ctx: ctx, net: simnet.New(name.Sum64()), rng: rand.New(rand.NewPCG(name.Sum64(), 0)),
-		trace: &trace{start: time.Now()}, notary: &notary{good: map[string]signed{}}, endpoints: map[string]*process{},
+		t: t, fixture: f, ctx: ctx, net: simnet.New(seedOf(t)), rng: rand.New(rand.NewPCG(seedOf(t), 0)),
+		trace: newTrace(t), notary: &notary{good: map[string]signed{}}, endpoints: map[string]*process{},
 		workload: newWorkload(), history: newHistory(f), audit: newAudit(),
 	}
 	for i, member := range f.Topology.Nodes() {
@@ -112,9 +120,7 @@ func (c *cluster) shutDown(cancel context.CancelFunc) {
 	for _, failure := range failures {
 		c.t.Error(failure)
 	}
-	if whole := *traceAll || *oneSeed != 0; whole || c.t.Failed() {
-		fmt.Fprintf(c.t.Output(), "trace of %s:\n%s%s", c.t.Name(), c.trace.render(whole), c.describe())
-	}
+	c.trace.end(c.t, c.describe())
 	cancel()
 	for _, p := range c.all {
 		p.halt()

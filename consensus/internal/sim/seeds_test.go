@@ -32,7 +32,7 @@ func TestSeeds(t *testing.T) {
 			nodes, tuning := weighted(rng, shapes), weighted(rng, tunings())
 			defer func() {
 				if t.Failed() {
-					t.Logf("to run the same plan again: go test ./consensus/internal/sim -run TestSeeds -seed %d", seed)
+					t.Logf("to run the same plan again: make replay SEED=%d", seed)
 				}
 			}()
 			protocol := weighted(rng, []choice[string]{{7, topology.PeerProtocolRaft}, {1, topology.PeerProtocolBFT}})
