@@ -148,7 +148,7 @@ func (a *adversary) flood(victims processes, blockBytes int, pause time.Duration
 }
 
 func (a *adversary) signedBlock(signer *process, block *cycle.TxBlock) []byte {
-	block.Signature = signer.sign(block.Statement(a.Channel))
+	block.Signature = signer.sign(block.Statement(a.domain()))
 	return wire.Frame(&wire.Message{Kind: &wire.Message_TransactionBlock{TransactionBlock: block.SignedHeader()}}, block.Body)
 }
 

@@ -2,12 +2,15 @@ package sim
 
 import (
 	"bytes"
+	"math"
 	"slices"
+	"sync/atomic"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
+	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/ledger"
 )
@@ -20,6 +23,8 @@ type history struct {
 	minorities []minority
 	// epochs has the topology of each.
 	epochs []*topology.Topology
+	// domains has the name under which each epoch's nodes sign. Reading it needs no lock.
+	domains *atomic.Pointer[[]string]
 }
 
 type historicBlock struct {
@@ -38,8 +43,28 @@ type historicBlock struct {
 
 func newHistory(f *fixture) history {
 	genesis := &historicBlock{Block: f.Genesis, hash: chain.HeaderHash(f.Genesis.Header), members: f.founders}
-	return history{config: f.config, blocks: []*historicBlock{genesis}, epochs: []*topology.Topology{f.founders}}
+	h := history{config: f.config, blocks: []*historicBlock{genesis}, domains: &atomic.Pointer[[]string]{}}
+	h.beginEpoch(f.founders)
+	return h
 }
+
+func (h *history) beginEpoch(members *topology.Topology) {
+	h.epochs = append(h.epochs, members)
+	var domains []string
+	for _, epoch := range h.epochs {
+		domains = append(domains, cycle.ProtocolOf(epoch).Domain(h.config.ChannelID(), h.blocks[0].hash))
+	}
+	h.domains.Store(&domains)
+}
+
+// domainOf returns the name under which nodes sign in an epoch, or in the newest if that one has not begun.
+func (c *cluster) domainOf(epoch uint64) string {
+	domains := *c.history.domains.Load()
+	return domains[min(epoch, uint64(len(domains)-1))]
+}
+
+// domain is the name under which nodes sign now.
+func (c *cluster) domain() string { return c.domainOf(math.MaxUint64) }
 
 func (c *cluster) chainHeight() uint64 {
 	c.mu.Lock()
@@ -144,7 +169,8 @@ func (c *cluster) extendLocked(p *process, block *common.Block) {
 		}
 		h.config = next
 		if members := must(topology.FromConfig(next)); !members.Equal(added.members) {
-			added.members, h.epochs = members, append(h.epochs, members)
+			added.members = members
+			h.beginEpoch(members)
 		}
 	}
 }

@@ -202,12 +202,16 @@ const (
 
 // seatStatement spells out what seats sign, so that a change to that format fails here too.
 func (c *cluster) seatStatement(purpose byte, epoch uint64, instance uint32, body []byte) []byte {
-	statement := binary.BigEndian.AppendUint32(append([]byte("rcanopus seat v1\x00"), purpose), uint32(len(c.Channel)))
-	statement = binary.BigEndian.AppendUint64(append(statement, c.Channel...), epoch)
+	domain := c.domainOf(epoch)
+	statement := binary.BigEndian.AppendUint32(append([]byte("rcanopus seat v1\x00"), purpose), uint32(len(domain)))
+	statement = binary.BigEndian.AppendUint64(append(statement, domain...), epoch)
 	return append(binary.BigEndian.AppendUint32(statement, instance), body...)
 }
 
 func (c *cluster) sealStatement(ref *wire.RecordRef, certificate *seatpb.Certificate) []byte {
-	digest := seat.Instance{Channel: c.Channel, Epoch: ref.Epoch, ID: ref.Instance}.Digest(certificate)
-	return c.seatStatement(purposeSeal, ref.Epoch, ref.Instance, digest)
+	return c.seatStatement(purposeSeal, ref.Epoch, ref.Instance, c.sealDigest(ref.Epoch, ref.Instance, certificate))
+}
+
+func (c *cluster) sealDigest(epoch uint64, instance uint32, content *seatpb.Certificate) []byte {
+	return seat.Instance{Channel: c.domainOf(epoch), Epoch: epoch, ID: instance}.Digest(content)
 }

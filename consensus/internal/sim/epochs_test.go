@@ -46,7 +46,16 @@ func (f *fixture) part(nodes roster, tuning topology.Tuning) *topology.Topology 
 			groups = append(groups, group)
 		}
 	}
-	return must(topology.New(groups, tuning))
+	return f.arranged(groups, tuning)
+}
+
+// arranged returns a topology under the fixture's protocol.
+func (f *fixture) arranged(groups []*topology.Group, tuning topology.Tuning) *topology.Topology {
+	return must(must(topology.New(groups, tuning)).WithProtocol(f.Topology.Protocol()))
+}
+
+func upgraded(members *topology.Topology) *topology.Topology {
+	return must(members.WithProtocol(topology.Protocol2))
 }
 
 // foundedBy returns a fixture whose genesis block lists only some of the nodes.

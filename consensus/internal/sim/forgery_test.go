@@ -152,7 +152,7 @@ func (f *forger) checkpoint(signer *process, signed *wire.SignedCheckpoint) {
 	}
 	state.Cycle, state.Cursors = state.Cycle+1000, nil
 	signed.Checkpoint = state.Encode()
-	own := signer.sign(cycle.CheckpointStatement(f.Channel, signed.Checkpoint))
+	own := signer.sign(cycle.CheckpointStatement(f.domainOf(state.Epoch), signed.Checkpoint))
 	for i := range signed.Signatures {
 		signed.Signatures[i] = own
 	}

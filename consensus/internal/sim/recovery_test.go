@@ -269,7 +269,7 @@ func TestGlobalQuorumCertificate(t *testing.T) {
 		signers := map[topology.SuperleafID]bool{}
 		for _, signature := range certificate.Signatures {
 			signer := c.node(topology.NodeID(signature.Node))
-			if c.notary.verify(signer.PublicKey, cycle.CheckpointStatement(c.Channel, certificate.Checkpoint), signature.Value) == nil {
+			if c.notary.verify(signer.PublicKey, cycle.CheckpointStatement(c.domain(), certificate.Checkpoint), signature.Value) == nil {
 				signers[signer.Superleaf.ID] = true
 			}
 		}

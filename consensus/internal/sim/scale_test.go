@@ -18,7 +18,7 @@ func (f *fixture) placed(paths ...string) *fixture {
 		group := *groups[i]
 		group.Path, groups[i] = path, &group
 	}
-	placed := f.startingWith(must(topology.New(groups, f.Topology.Tuning)))
+	placed := f.startingWith(f.arranged(groups, f.Topology.Tuning))
 	placed.Topology = placed.founders
 	return placed
 }
