@@ -50,4 +50,6 @@ type QuorumCertificate struct {
 	Checkpoint []byte
 	// Signatures are by node ID.
 	Signatures map[uint32][]byte
+	// GenesisHash is the hash of block 0 if the signatures name it, as they do from protocol 2 on.
+	GenesisHash []byte
 }

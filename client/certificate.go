@@ -1,6 +1,9 @@
 package client
 
 import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/hex"
 	"errors"
 	"fmt"
 
@@ -29,6 +32,7 @@ type Membership struct {
 }
 
 // VerifyCertificate checks that two thirds of all superleaves have signed a checkpoint.
+// From protocol 2 on their signatures name the genesis block, which must be the verifier's if it knows that.
 func (v *Verifier) VerifyCertificate(certificate *clientpb.QuorumCertificate) (*Membership, error) {
 	membership, err := v.checkCertificate(certificate)
 	if err != nil {
@@ -54,8 +58,12 @@ func (v *Verifier) checkCertificate(certificate *clientpb.QuorumCertificate) (*M
 		return nil, err
 	}
 	members, err := upTo.newest().members()
+	if err != nil {
+		return nil, err
+	}
+	domain, err := known.domain(members.Protocol(), certificate.GenesisHash)
 	if err == nil {
-		err = checkQuorum(members, v.Channel(), certificate)
+		err = checkQuorum(members, domain, certificate)
 	}
 	if err != nil {
 		return nil, err
@@ -67,9 +75,25 @@ func (v *Verifier) checkCertificate(certificate *clientpb.QuorumCertificate) (*M
 	return membership, nil
 }
 
-func checkQuorum(members *topology.Topology, channel string, certificate *clientpb.QuorumCertificate) error {
+// domain returns the name under which a certificate must be signed.
+func (h history) domain(protocol topology.Protocol, named []byte) (string, error) {
+	channel, own := h[0].ChannelID(), h.genesisHash()
+	switch {
+	case protocol == topology.Protocol1 && len(named) > 0:
+		return "", errors.New("it names a genesis block, which signatures under protocol 1 do not")
+	case protocol == topology.Protocol1:
+		return channel, nil
+	case len(named) != sha256.Size:
+		return "", errors.New("it does not name its genesis block, as it must from protocol 2 on")
+	case own != nil && !bytes.Equal(named, own):
+		return "", fmt.Errorf("it is of the chain with genesis block %x, and the trusted one has %x; check which block the verifier and the orderer were given", named, own)
+	}
+	return channel + "/" + hex.EncodeToString(named), nil
+}
+
+func checkQuorum(members *topology.Topology, domain string, certificate *clientpb.QuorumCertificate) error {
 	var statement []byte
-	for _, part := range [][]byte{[]byte(checkpointPurpose), []byte(channel), certificate.Checkpoint} {
+	for _, part := range [][]byte{[]byte(checkpointPurpose), []byte(domain), certificate.Checkpoint} {
 		statement = protowire.AppendBytes(statement, part)
 	}
 	signed := map[*topology.Superleaf]bool{}
@@ -82,7 +106,7 @@ func checkQuorum(members *topology.Topology, channel string, certificate *client
 			return fmt.Errorf("the superleaf of node %s signs twice", node.Name)
 		}
 		if err := msp.Verify(node.PublicKey, statement, signature.Signature); err != nil {
-			return fmt.Errorf("node %s, for channel %q: %w", node.Name, channel, err)
+			return fmt.Errorf("node %s, for channel %q: %w", node.Name, domain, err)
 		}
 		signed[node.Superleaf] = true
 	}

@@ -1,6 +1,8 @@
 package client
 
 import (
+	"crypto/sha256"
+	"encoding/hex"
 	"os"
 	"slices"
 	"testing"
@@ -8,9 +10,12 @@ import (
 	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/client/clientpb"
+	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/chaintest"
 	"github.com/rcanopus/rcanopus/internal/msptest"
+	"github.com/rcanopus/rcanopus/internal/netgen"
 )
 
 func statement(purpose, channel string, content []byte) []byte {
@@ -18,9 +23,20 @@ func statement(purpose, channel string, content []byte) []byte {
 }
 
 func certify(c *chaintest.Chain, checkpoint *clientpb.Checkpoint, nodeIDs ...uint32) *clientpb.QuorumCertificate {
-	certificate := &clientpb.QuorumCertificate{Checkpoint: msptest.Marshal(checkpoint)}
+	var genesisHash []byte
+	if c.Topology.Protocol() != topology.Protocol1 {
+		genesisHash = chain.HeaderHash(c.Blocks[0].Header)
+	}
+	return certifyUnder(c, genesisHash, checkpoint, nodeIDs...)
+}
+
+func certifyUnder(c *chaintest.Chain, genesisHash []byte, checkpoint *clientpb.Checkpoint, nodeIDs ...uint32) *clientpb.QuorumCertificate {
+	certificate, domain := &clientpb.QuorumCertificate{Checkpoint: msptest.Marshal(checkpoint), GenesisHash: genesisHash}, c.Current.ChannelID()
+	if genesisHash != nil {
+		domain += "/" + hex.EncodeToString(genesisHash)
+	}
 	for _, id := range nodeIDs {
-		signature := c.Sign(c.Nodes[id-1], statement("checkpoint", c.Current.ChannelID(), certificate.Checkpoint))
+		signature := c.Sign(c.Nodes[id-1], statement("checkpoint", domain, certificate.Checkpoint))
 		certificate.Signatures = append(certificate.Signatures, &clientpb.NodeSignature{NodeId: id, Signature: signature})
 	}
 	return certificate
@@ -43,7 +59,7 @@ func TestCertificateProvesMembersAndTheActiveSet(t *testing.T) {
 }
 
 func TestCertificateNeedsTwoThirdsOfTheSuperleavesInForce(t *testing.T) {
-	c := chaintest.New(t, "2x3x2")
+	c := chainUnder(t, topology.Protocol1, "2x3x2")
 	v, checkpoint := trusting(c, 0), &clientpb.Checkpoint{Version: 1, Height: 1}
 	want := func(certificate *clientpb.QuorumCertificate, reason string) {
 		t.Helper()
@@ -70,6 +86,34 @@ func TestCertificateNeedsTwoThirdsOfTheSuperleavesInForce(t *testing.T) {
 	want(certify(c, &clientpb.Checkpoint{Version: 1, Height: 2}, 1, 3, 5, 8), "the config in force there is that of block 1")
 	v = trusting(c, 1)
 	want(first, "older than the trusted config")
+}
+
+func chainUnder(t *testing.T, protocol topology.Protocol, shape string) *chaintest.Chain {
+	network := must(netgen.Generate(netgen.Spec{Shape: must(netgen.ParseShape(shape)), Protocol: protocol}))
+	return chaintest.Of(t, network, network.Channel)
+}
+
+func TestCertificateNamesTheGenesisBlockFromProtocol2On(t *testing.T) {
+	c, first := chainUnder(t, topology.Protocol2, "2x1x1"), &clientpb.Checkpoint{Version: 1, Height: 1}
+	own, other := chain.HeaderHash(c.Blocks[0].Header), make([]byte, sha256.Size)
+	want := func(v *Verifier, certificate *clientpb.QuorumCertificate, reason string) {
+		t.Helper()
+		_, err := v.VerifyCertificate(certificate)
+		msptest.WantError(t, err, reason)
+	}
+	relabelled := certifyUnder(c, other, first, 1, 2)
+	relabelled.GenesisHash = own
+	want(trusting(c, 0), certifyUnder(c, own, first, 1, 2), "")
+	want(trusting(c, 0), certifyUnder(c, other, first, 1, 2), "the trusted one has "+hex.EncodeToString(own))
+	want(trusting(c, 0), relabelled, "does not match")
+
+	c.RemoveFirstGroup()
+	next := &clientpb.Checkpoint{Version: 1, Epoch: 1, Height: 2, LastConfig: 1}
+	want(trusting(c, 1), certifyUnder(c, own, next, 2), "")
+	want(trusting(c, 1), certifyUnder(c, nil, next, 2), "does not name its genesis block")
+
+	c = chainUnder(t, topology.Protocol1, "1x1x1")
+	want(trusting(c, 0), certifyUnder(c, other, first, 1), "protocol 1")
 }
 
 // FuzzVerifyCertificate starts from a certificate by a real network.

@@ -76,6 +76,14 @@ func (v *Verifier) history() history { return *v.known.Load() }
 
 func (h history) newest() *knownConfig { return h[len(h)-1] }
 
+// genesisHash is nil if the trusted config is in a later block.
+func (h history) genesisHash() []byte {
+	if h[0].number > 0 {
+		return nil
+	}
+	return h[0].hash
+}
+
 // before returns the configs in the blocks below a number.
 func (h history) before(number uint64) history {
 	if i := slices.IndexFunc(h, func(config *knownConfig) bool { return config.number >= number }); i >= 0 {

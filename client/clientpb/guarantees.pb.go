@@ -975,9 +975,12 @@ type QuorumCertificate struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// A marshalled Checkpoint.
 	Checkpoint []byte `protobuf:"bytes,1,opt,name=checkpoint,proto3" json:"checkpoint,omitempty"`
-	// Each on "rcanopus/v1/checkpoint", the channel's name and the checkpoint, with
-	// a varint of its length before each of the three.
-	Signatures    []*NodeSignature `protobuf:"bytes,2,rep,name=signatures,proto3" json:"signatures,omitempty"`
+	// Each on "rcanopus/v1/checkpoint", the domain and the checkpoint, with a varint of
+	// its length before each of the three. The domain is the channel's name. If the config in
+	// force has the capability RCANOPUS_V2, a slash and genesis_hash in lower-case hex follow it.
+	Signatures []*NodeSignature `protobuf:"bytes,2,rep,name=signatures,proto3" json:"signatures,omitempty"`
+	// The hash of block 0's header, if the domain names it.
+	GenesisHash   []byte `protobuf:"bytes,3,opt,name=genesis_hash,json=genesisHash,proto3" json:"genesis_hash,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1022,6 +1025,13 @@ func (x *QuorumCertificate) GetCheckpoint() []byte {
 func (x *QuorumCertificate) GetSignatures() []*NodeSignature {
 	if x != nil {
 		return x.Signatures
+	}
+	return nil
+}
+
+func (x *QuorumCertificate) GetGenesisHash() []byte {
+	if x != nil {
+		return x.GenesisHash
 	}
 	return nil
 }
@@ -1572,14 +1582,15 @@ const file_client_clientpb_guarantees_proto_rawDesc = "" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x15\n" +
 	"\x06msp_id\x18\x03 \x01(\tR\x05mspId\x12\x18\n" +
 	"\aaddress\x18\x04 \x01(\tR\aaddress\x12\x12\n" +
-	"\x04dead\x18\x05 \x01(\bR\x04dead\"v\n" +
+	"\x04dead\x18\x05 \x01(\bR\x04dead\"\x99\x01\n" +
 	"\x11QuorumCertificate\x12\x1e\n" +
 	"\n" +
 	"checkpoint\x18\x01 \x01(\fR\n" +
 	"checkpoint\x12A\n" +
 	"\n" +
 	"signatures\x18\x02 \x03(\v2!.rcanopus.client.v1.NodeSignatureR\n" +
-	"signatures\"F\n" +
+	"signatures\x12!\n" +
+	"\fgenesis_hash\x18\x03 \x01(\fR\vgenesisHash\"F\n" +
 	"\rNodeSignature\x12\x17\n" +
 	"\anode_id\x18\x01 \x01(\rR\x06nodeId\x12\x1c\n" +
 	"\tsignature\x18\x02 \x01(\fR\tsignature\"\x82\x02\n" +

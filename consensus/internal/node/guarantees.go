@@ -69,6 +69,9 @@ func (n *node) membership() chain.Membership {
 	}
 	if attested := view.Store.Attested; attested != nil && attested.State.Epoch == view.Epoch {
 		membership.Certificate = &chain.QuorumCertificate{Checkpoint: attested.Signed.Checkpoint, Signatures: map[uint32][]byte{}}
+		if view.Protocol.NamesGenesis {
+			membership.Certificate.GenesisHash = view.Genesis
+		}
 		for _, signature := range attested.Signed.Signatures {
 			membership.Certificate.Signatures[signature.Node] = signature.Value
 		}

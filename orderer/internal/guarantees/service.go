@@ -71,7 +71,7 @@ func (s *Service) Membership(ctx context.Context, signed *clientpb.SignedRequest
 			response.Groups = append(response.Groups, describe(group))
 		}
 		if certificate := membership.Certificate; certificate != nil {
-			response.Certificate = &clientpb.QuorumCertificate{Checkpoint: certificate.Checkpoint}
+			response.Certificate = &clientpb.QuorumCertificate{Checkpoint: certificate.Checkpoint, GenesisHash: certificate.GenesisHash}
 			for _, id := range slices.Sorted(maps.Keys(certificate.Signatures)) {
 				response.Certificate.Signatures = append(response.Certificate.Signatures, &clientpb.NodeSignature{NodeId: id, Signature: certificate.Signatures[id]})
 			}
