@@ -13,7 +13,10 @@ import (
 // peers lists the nodes of the own topology under a config, then the rest of the neighbouring epoch's.
 func (n *node) peers(config *channelconfig.Config) (peers []transport.Peer) {
 	add := func(config *channelconfig.Config, member *topology.Node) {
-		peer := transport.Peer{ID: member.ID, Name: member.Name, Address: member.Address, PublicKey: member.PublicKey}
+		peer := transport.Peer{
+			ID: member.ID, Name: member.Name, Address: member.Address, PublicKey: member.PublicKey,
+			Genesis: n.view.Genesis, MustShowGenesis: n.view.Protocol.NamesGenesis,
+		}
 		if org := config.OrdererOrg(member.Superleaf.MSPID); org != nil {
 			peer.TLSRoots, peer.TLSIntermediates = org.TLSRoots, org.TLSIntermediates
 		}
@@ -69,4 +72,9 @@ func sameAuthorities(a, b transport.Peer) bool {
 }
 
 // otherGenesis returns the hash of the genesis block that a node last showed, if that is not this node's.
-func (n *node) otherGenesis(*topology.Node) []byte { return nil }
+func (n *node) otherGenesis(of *topology.Node) []byte {
+	if link := n.link.Load(); link != nil {
+		return (*link).OtherGenesis(of.ID)
+	}
+	return nil
+}

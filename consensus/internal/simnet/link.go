@@ -2,6 +2,7 @@ package simnet
 
 import (
 	"bytes"
+	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -14,13 +15,22 @@ type link struct {
 	net      *Net
 	endpoint string
 	address  address
-	peers    map[topology.NodeID]bool
+	self     topology.NodeID
+	peers    map[topology.NodeID]*remote
+	byKey    map[transport.KeyHash]*remote
 	handle   transport.Handler
 
 	mu      sync.Mutex
 	lanes   map[route]*lane
 	stopped chan struct{}
 	running sync.WaitGroup
+}
+
+// remote is what a link knows of one peer.
+type remote struct {
+	transport.Peer
+	key     transport.KeyHash
+	genesis transport.GenesisCheck
 }
 
 // lane holds one sender's messages of one class, by the time that they are due.
@@ -51,13 +61,14 @@ func (l *link) Send(to topology.NodeID, class transport.Class, parts ...[]byte) 
 	for _, part := range parts {
 		size += len(part)
 	}
-	if !l.peers[to] || class >= transport.Classes || size > transport.MaxMessageBytes || l.isStopped() {
+	peer := l.peers[to]
+	if peer == nil || class >= transport.Classes || size > transport.MaxMessageBytes || l.isStopped() {
 		return false
 	}
-	n, from := l.net, l.address.node
+	n, from := l.net, l.self
 	n.mu.Lock()
 	n.traffic[route{from, to, class}] += int64(size)
-	receivers := n.links[address{l.address.channel, to}]
+	receivers := n.links[address{l.address.channel, peer.key}]
 	n.mu.Unlock()
 	if len(receivers) == 0 {
 		return false
@@ -69,25 +80,41 @@ func (l *link) Send(to topology.NodeID, class transport.Class, parts ...[]byte) 
 			queued = true // The sender cannot tell.
 			continue
 		}
+		sender := receiver.byKey[l.address.key]
+		if sender == nil || !greet(sender, peer) {
+			continue
+		}
 		delivered := data
 		if verdict.Replace != nil {
 			delivered = verdict.Replace
 		}
-		queued = receiver.enqueue(from, class, slices.Clone(delivered), verdict.Delay) || queued
+		queued = receiver.enqueue(sender.ID, class, slices.Clone(delivered), verdict.Delay) || queued
 		if verdict.Duplicate {
-			receiver.enqueue(from, class, slices.Clone(delivered), verdict.Delay)
+			receiver.enqueue(sender.ID, class, slices.Clone(delivered), verdict.Delay)
 		}
 	}
 	return queued
 }
 
+// greet has two nodes show each other their genesis blocks, and tells whether they may talk. Each is given as the other knows it.
+func greet(a, b *remote) bool {
+	return errors.Join(a.genesis.Check(&a.Peer, b.Genesis), b.genesis.Check(&b.Peer, a.Genesis)) == nil
+}
+
+func (l *link) OtherGenesis(of topology.NodeID) []byte {
+	if peer := l.peers[of]; peer != nil {
+		return peer.genesis.Other()
+	}
+	return nil
+}
+
 func (l *link) enqueue(from topology.NodeID, class transport.Class, data []byte, delay time.Duration) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if !l.peers[from] || l.isStopped() {
+	if l.peers[from] == nil || l.isStopped() {
 		return false
 	}
-	r := route{from, l.address.node, class}
+	r := route{from, l.self, class}
 	q := l.lanes[r]
 	if q == nil {
 		q = &lane{latency: l.net.latency(r), timer: time.NewTimer(Latency)}

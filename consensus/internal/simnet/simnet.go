@@ -1,12 +1,14 @@
 // Package simnet is a transport.Network in memory, for testing/synctest.
 //
 // A message takes a millisecond, and those of one sender and class keep their
-// order unless a rule delays some. Queues are bounded as the real ones are.
+// order unless a rule delays some. Queues are bounded as the real ones are. As
+// there, nodes know each other by their keys, and must have the same genesis block.
 package simnet
 
 import (
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -21,8 +23,9 @@ const Latency = time.Millisecond
 // Packet is a message on its way to one endpoint.
 type Packet struct {
 	FromEndpoint, ToEndpoint string
-	From, To                 topology.NodeID
-	Class                    transport.Class
+	// From and To are the IDs that the sender's config gives.
+	From, To topology.NodeID
+	Class    transport.Class
 	// Data may be kept by a rule, but not changed.
 	Data []byte
 }
@@ -54,7 +57,7 @@ type Net struct {
 
 type address struct {
 	channel string
-	node    topology.NodeID
+	key     transport.KeyHash
 }
 
 type route struct {
@@ -90,17 +93,25 @@ func (n *Net) judge(p Packet) Verdict {
 // Inject delivers a packet as if p.From had sent it, past the rule and the
 // counters. If p.ToEndpoint is empty, all endpoints of p.To get it.
 func (n *Net) Inject(channel string, p Packet) {
-	for _, receiver := range n.attached(address{channel, p.To}) {
+	for _, receiver := range n.attachedAs(channel, p.To) {
 		if p.ToEndpoint == "" || p.ToEndpoint == receiver.endpoint {
 			receiver.enqueue(p.From, p.Class, slices.Clone(p.Data), 0)
 		}
 	}
 }
 
-func (n *Net) attached(at address) []*link {
+func (n *Net) attachedAs(channel string, id topology.NodeID) (found []*link) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return n.links[at]
+	for at, twins := range n.links {
+		for _, l := range twins {
+			if at.channel == channel && l.self == id {
+				found = append(found, l)
+			}
+		}
+	}
+	slices.SortFunc(found, func(a, b *link) int { return strings.Compare(a.endpoint, b.endpoint) })
+	return found
 }
 
 // Bytes is how much one node has sent to another in a class, whether or not it arrived.
@@ -148,12 +159,14 @@ type endpoint struct {
 func (e endpoint) Attach(channelID string, self topology.NodeID, peers []transport.Peer, handle transport.Handler) transport.Link {
 	n := e.net
 	l := &link{
-		net: n, endpoint: e.name, address: address{channelID, self}, handle: handle,
-		peers: make(map[topology.NodeID]bool, len(peers)), lanes: map[route]*lane{}, stopped: make(chan struct{}),
+		net: n, endpoint: e.name, self: self, handle: handle,
+		peers: map[topology.NodeID]*remote{}, byKey: map[transport.KeyHash]*remote{}, lanes: map[route]*lane{}, stopped: make(chan struct{}),
 	}
 	for _, peer := range peers {
-		l.peers[peer.ID] = true
+		r := &remote{Peer: peer, key: peer.KeyHash()}
+		l.peers[peer.ID], l.byKey[r.key] = r, r
 	}
+	l.address = address{channelID, l.peers[self].key}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.closed {

@@ -1,6 +1,8 @@
 package simnet
 
 import (
+	"bytes"
+	"crypto/ed25519"
 	"fmt"
 	"slices"
 	"sync"
@@ -12,7 +14,11 @@ import (
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
 
-var peers = []transport.Peer{{ID: 1}, {ID: 2}, {ID: 3}}
+var peers = []transport.Peer{member(1, 'a'), member(2, 'b'), member(3, 'c')}
+
+func member(id topology.NodeID, key byte) transport.Peer {
+	return transport.Peer{ID: id, PublicKey: ed25519.PublicKey(bytes.Repeat([]byte{key}, ed25519.PublicKeySize))}
+}
 
 // recorder is a link that notes what it gets, and then wipes the bytes that it owns.
 type recorder struct {
@@ -22,6 +28,10 @@ type recorder struct {
 }
 
 func attach(n *Net, endpoint string, id topology.NodeID) *recorder {
+	return attachAmong(n, endpoint, id, peers)
+}
+
+func attachAmong(n *Net, endpoint string, id topology.NodeID, peers []transport.Peer) *recorder {
 	r := &recorder{}
 	r.Link = n.Endpoint(endpoint).Attach("demo", id, peers, func(from topology.NodeID, message []byte) {
 		r.mu.Lock()
@@ -170,4 +180,43 @@ func TestSeedDecidesTies(t *testing.T) {
 	if len(winners) != 2 {
 		t.Errorf("the first is always %v", winners)
 	}
+}
+
+func withGenesis(hash string) []transport.Peer {
+	all := slices.Clone(peers)
+	for i := range all {
+		all[i].Genesis = []byte(hash)
+	}
+	return all
+}
+
+func TestNodesWithDifferentGenesisBlocksDoNotTalk(t *testing.T) {
+	simulate(t, func(t *testing.T, n *Net, _, _ *recorder) {
+		a, b := attachAmong(n, "a", 1, withGenesis("new")), attachAmong(n, "b", 2, withGenesis("old"))
+		a.say(2, "one")
+		b.expect(t, Latency)
+		if ofB, ofA := string(a.OtherGenesis(2)), string(b.OtherGenesis(1)); ofB != "old" || ofA != "new" || a.OtherGenesis(3) != nil {
+			t.Errorf("they saw %q and %q", ofB, ofA)
+		}
+		b = attachAmong(n, "b", 2, withGenesis("new"))
+		b.say(1, "two")
+		a.expect(t, Latency, "2:two")
+		if other := a.OtherGenesis(2); other != nil {
+			t.Errorf("%q is still held against the node", other)
+		}
+	})
+}
+
+func TestNodesKnowEachOtherByKey(t *testing.T) {
+	simulate(t, func(t *testing.T, n *Net, _, stale *recorder) {
+		a := attachAmong(n, "a", 1, []transport.Peer{member(1, 'a'), member(7, 'b'), member(3, 'd')})
+		replaced := attach(n, "c", 3)
+		a.say(7, "one")
+		a.say(3, "two")
+		stale.say(1, "three")
+		replaced.say(1, "four")
+		stale.expect(t, Latency, "1:one")
+		replaced.expect(t, 0)
+		a.expect(t, 0, "7:three")
+	})
 }

@@ -97,7 +97,14 @@ func (s *sender) open(ctx context.Context) (grpc.ClientStream, error) {
 	if err != nil {
 		return nil, err
 	}
-	return stream, s.peer.checkProof(tls, listener, greeting.hello, soleValue(header.Get(proofHeader)))
+	if err := s.peer.checkProof(tls, listener, greeting.hello, soleValue(header.Get(proofHeader))); err != nil {
+		return nil, err
+	}
+	shown, err := decodeIntroduction(header.Get(introductionHeader))
+	if err != nil {
+		return nil, err
+	}
+	return stream, s.link.checkGenesis(s.peer, shown)
 }
 
 func streamSession(ctx context.Context) (session, error) {
@@ -129,5 +136,7 @@ func (g greeter) GetRequestMetadata(ctx context.Context, _ ...string) (map[strin
 	if err != nil {
 		return nil, status.Errorf(codes.Internal, "cannot sign with this orderer's MSP key: %v", err)
 	}
-	return map[string]string{helloHeader: string(g.hello.encode()), proofHeader: string(proof)}, nil
+	return map[string]string{
+		helloHeader: string(g.hello.encode()), proofHeader: string(proof), introductionHeader: g.sender.link.introductionTo(g.sender.peer),
+	}, nil
 }

@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"errors"
 	"maps"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/hyperledger/fabric-lib-go/common/flogging"
@@ -62,8 +62,7 @@ type GRPC struct {
 	logger      *flogging.FabricLogger
 	meters      meters
 	pool        pool
-	// lastWarning is when a refused stream was last logged, in Unix nanoseconds.
-	lastWarning atomic.Int64
+	refusals    throttle
 
 	mu     sync.Mutex
 	links  map[string]*link
@@ -93,16 +92,19 @@ func NewGRPC(o Options) *GRPC {
 
 // Attach implements Network. If the channel is attached already, its earlier link stops.
 func (g *GRPC) Attach(channelID string, self topology.NodeID, peers []Peer, handle Handler) Link {
-	l := &link{network: g, channel: channelID, self: self, handle: handle, peers: make(map[topology.NodeID]*remote, len(peers))}
+	l := &link{network: g, channel: channelID, self: self, handle: handle, peers: map[topology.NodeID]*remote{}, byKey: map[KeyHash]*remote{}}
 	l.ctx, l.cancel = context.WithCancel(context.Background())
 	for _, peer := range peers {
-		r := &remote{member: member{peer, g.trust}}
+		r := &remote{member: member{peer, g.trust}, key: peer.KeyHash()}
 		for class := range Classes {
 			counters := g.meters.with(channelID, peer.Name, class)
-			r.senders[class] = newSender(l, r.member, class, counters)
+			r.senders[class] = newSender(l, r, class, counters)
 			r.inboxes[class] = &inbox{turn: make(chan struct{}, 1), received: counters.received}
 		}
-		l.peers[peer.ID] = r
+		l.peers[peer.ID], l.byKey[r.key] = r, r
+		if peer.ID == self {
+			l.key = r.key
+		}
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -132,8 +134,10 @@ type link struct {
 	network *GRPC
 	channel string
 	self    topology.NodeID
+	key     KeyHash
 	handle  Handler
 	peers   map[topology.NodeID]*remote
+	byKey   map[KeyHash]*remote
 
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -144,8 +148,32 @@ func (l *link) untilPing() time.Duration { return cadence.Next(l.self, l.network
 // remote is all that a link keeps for one peer.
 type remote struct {
 	member
-	senders [Classes]*sender
-	inboxes [Classes]*inbox
+	key        KeyHash
+	genesis    GenesisCheck
+	mismatches throttle
+	senders    [Classes]*sender
+	inboxes    [Classes]*inbox
+}
+
+func (l *link) introductionTo(r *remote) string {
+	return string(introduction{l.key, r.key, r.Genesis}.encode())
+}
+
+// checkGenesis is only for a peer that has proved its key.
+func (l *link) checkGenesis(r *remote, shown *introduction) error {
+	err := r.genesis.Check(&r.Peer, shown.shownGenesis())
+	if errors.Is(err, errOtherGenesis) && r.mismatches.allows() {
+		l.network.logger.Warnf("Channel %q: this node has genesis block %x and node %q has %x, so they do not talk; on whichever has the wrong one, "+
+			"remove the channel with osnadmin, and join it with the block that the other members have", l.channel, r.Genesis, r.Name, shown.genesis)
+	}
+	return err
+}
+
+func (l *link) OtherGenesis(of topology.NodeID) []byte {
+	if r := l.peers[of]; r != nil {
+		return r.genesis.Other()
+	}
+	return nil
 }
 
 func (l *link) Send(to topology.NodeID, class Class, parts ...[]byte) bool {

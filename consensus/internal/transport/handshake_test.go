@@ -39,7 +39,7 @@ func signedBy(identity *netgen.Identity, signer side, h hello) headers {
 }
 
 // dialByHand sends one frame on a new connection, and returns the stream and the listener's headers.
-func dialByHand(t *testing.T, to *node, certificate *tls.Certificate, h headers, content []byte) (grpc.ClientStream, metadata.MD) {
+func dialByHand(t *testing.T, to *node, certificate *tls.Certificate, h credentials.PerRPCCredentials, content []byte) (grpc.ClientStream, metadata.MD) {
 	p := pool{certificate: func() *tls.Certificate { return certificate }}
 	client := must(p.newClient(to.peer().Address))
 	t.Cleanup(func() { _ = client.Close() })
@@ -77,11 +77,11 @@ func TestListenerRefusesImpostors(t *testing.T) {
 	honest, colleague := signedBy(a.identity, dialler, good), enrol(a.identity.Org)
 
 	recorded := make(chan []byte, 1)
-	_, header := dialByHand(t, b, own, func(s session) ([]byte, []byte) {
+	_, header := dialByHand(t, b, own, headers(func(s session) ([]byte, []byte) {
 		hello, proof := honest(s)
 		recorded <- proof
 		return hello, proof
-	}, oneMessage)
+	}), oneMessage)
 	if got := to.next(); got.from != 1 || string(got.message) != "hi" || len(header.Get(proofHeader)) != 1 {
 		t.Fatalf("the honest dialler delivered %v and got the headers %v", got, header)
 	}
@@ -138,7 +138,7 @@ func TestDiallerRefusesImpostors(t *testing.T) {
 		"client-only TLS certificate": {func(b *node, _ *Peer) {
 			b.serverCertificate.Store(issueTLS(b.identity.Org.TLSCA, tomorrow(), x509.ExtKeyUsageClientAuth))
 		}, "key usage"},
-		"wrong MSP key": {func(b *node, p *Peer) { p.PublicKey = enrol(b.identity.Org).Key.Public() }, "did not prove"},
+		"wrong MSP key": {func(b *node, p *Peer) { p.PublicKey = enrol(b.identity.Org).Key.Public() }, "was not accepted"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			a, b, peers := pair(t, nil)

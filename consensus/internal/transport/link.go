@@ -6,6 +6,7 @@ package transport
 
 import (
 	"crypto"
+	"crypto/sha256"
 	"crypto/x509"
 
 	"github.com/rcanopus/rcanopus/consensus/topology"
@@ -20,7 +21,8 @@ const (
 	Bulk
 )
 
-// Peer is a node that may talk on a channel.
+// Peer is a node that may talk on a channel. It is known by its key: a node that has missed a
+// change of members may give itself, or this node, another ID.
 type Peer struct {
 	ID      topology.NodeID
 	Name    string
@@ -29,6 +31,19 @@ type Peer struct {
 	PublicKey crypto.PublicKey
 	// TLSRoots and TLSIntermediates are its organisation's TLS CAs.
 	TLSRoots, TLSIntermediates []*x509.Certificate
+	// Genesis is the hash of this node's genesis block. No message passes to or from a peer that shows another.
+	Genesis []byte
+	// MustShowGenesis also refuses a peer that shows none, as one of the first release does.
+	MustShowGenesis bool
+}
+
+// KeyHash names a public key.
+type KeyHash [sha256.Size]byte
+
+// KeyHash returns the hash of the peer's key.
+func (p *Peer) KeyHash() KeyHash {
+	encoded, _ := x509.MarshalPKIXPublicKey(p.PublicKey) // A key that cannot be encoded verifies no proof either.
+	return sha256.Sum256(encoded)
 }
 
 // Handler takes a message and owns its bytes. It is called from one goroutine
@@ -46,6 +61,9 @@ type Link interface {
 	// Send queues the concatenation of parts, which must not change afterwards.
 	// It never blocks, and returns false if the message was dropped at once.
 	Send(to topology.NodeID, class Class, parts ...[]byte) bool
+	// OtherGenesis returns the hash of the genesis block that a peer last showed, or nil
+	// if that was the right one. It never blocks.
+	OtherGenesis(of topology.NodeID) []byte
 	// Close stops delivery and waits for running handlers.
 	Close()
 }

@@ -12,7 +12,7 @@ import (
 // runs from the first message until the peer is down and nothing more is sent.
 type sender struct {
 	link   *link
-	peer   member
+	peer   *remote
 	class  Class
 	meters meters
 	queued chan struct{}
@@ -32,7 +32,7 @@ type sender struct {
 	complaint  string
 }
 
-func newSender(l *link, peer member, class Class, m meters) *sender {
+func newSender(l *link, peer *remote, class Class, m meters) *sender {
 	return &sender{link: l, peer: peer, class: class, meters: m, queued: make(chan struct{}, 1)}
 }
 

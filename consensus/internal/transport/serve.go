@@ -16,9 +16,6 @@ import (
 	"google.golang.org/grpc/status"
 )
 
-// warningPeriod bounds how fast strangers can fill the log.
-const warningPeriod = 10 * time.Second
-
 var (
 	// errRefused is all that a stranger learns, whatever was wrong.
 	errRefused = status.Error(codes.PermissionDenied,
@@ -58,12 +55,17 @@ type admitted struct {
 	peer    *remote
 	hello   hello
 	session session
+	// shown is nil if the dialler runs the first release.
+	shown *introduction
 }
 
 // admit reads only the stream's headers. It returns an answer for the dialler, and a reason for the log.
 func (g *GRPC) admit(ctx context.Context) (a admitted, answer, reason error) {
 	var err error
-	if a.hello, err = decodeHello(soleValue(metadata.ValueFromIncomingContext(ctx, helloHeader))); err != nil {
+	if a.hello, err = decodeHello(soleValue(metadata.ValueFromIncomingContext(ctx, helloHeader))); err == nil {
+		a.shown, err = decodeIntroduction(metadata.ValueFromIncomingContext(ctx, introductionHeader))
+	}
+	if err != nil {
 		return a, status.Error(codes.FailedPrecondition, err.Error()), err
 	}
 	h := a.hello
@@ -73,9 +75,8 @@ func (g *GRPC) admit(ctx context.Context) (a admitted, answer, reason error) {
 	if a.link == nil {
 		return a, errRefused, fmt.Errorf("this orderer does not order channel %q now", h.channel)
 	}
-	if a.peer = a.link.peers[h.from]; a.peer == nil || h.to != a.link.self {
-		return a, errRefused, fmt.Errorf("it is from node %d to node %d of channel %q, but this is node %d, or the sender is no member; "+
-			"check the addresses in the channel config", h.from, h.to, h.channel, a.link.self)
+	if a.peer, err = a.link.claimant(h, a.shown); err != nil {
+		return a, errRefused, err
 	}
 	if a.session, err = streamSession(ctx); err == nil {
 		err = a.peer.checkProof(a.session, dialler, h, soleValue(metadata.ValueFromIncomingContext(ctx, proofHeader)))
@@ -89,10 +90,24 @@ func (g *GRPC) admit(ctx context.Context) (a admitted, answer, reason error) {
 	return a, nil, nil
 }
 
+// claimant returns the one peer whose key a dialler must prove, so that a stranger costs one verification at most.
+func (l *link) claimant(h hello, shown *introduction) (*remote, error) {
+	from, forThisNode := l.peers[h.from], h.to == l.self
+	if shown != nil {
+		from, forThisNode = l.byKey[shown.from], shown.to == l.key
+	}
+	switch {
+	case from == nil:
+		return nil, fmt.Errorf("the sender calls itself node %d of channel %q, and is no member by this node's config; one of the two may be behind", h.from, h.channel)
+	case !forThisNode: // It would end the sender's true stream to this node.
+		return nil, fmt.Errorf("it is meant for node %d of channel %q, which this is not; check the addresses and keys in the channel config", h.to, h.channel)
+	}
+	return from, nil
+}
+
 func (g *GRPC) logRefusal(ctx context.Context, reason error) {
 	log := g.logger.Debugf
-	now, last := time.Now().UnixNano(), g.lastWarning.Load()
-	if now-last >= int64(warningPeriod) && g.lastWarning.CompareAndSwap(last, now) {
+	if g.refusals.allows() {
 		log = g.logger.Warnf
 	}
 	if other, ok := peer.FromContext(ctx); ok {
@@ -112,13 +127,22 @@ func (g *GRPC) serve(stream grpc.ServerStream) error {
 	if err != nil {
 		return status.Errorf(codes.Internal, "the listener cannot sign with its MSP key: %v", err)
 	}
+	header := metadata.Pairs(proofHeader, string(proof), introductionHeader, a.link.introductionTo(a.peer))
+	if err := a.link.checkGenesis(a.peer, a.shown); err != nil {
+		if a.shown == nil {
+			g.logRefusal(stream.Context(), fmt.Errorf("it is from node %q: %w", a.peer.Name, err))
+		} else {
+			_ = stream.SendHeader(header) // The dialler believes only a listener that proves its key. If this fails it dials again.
+		}
+		return status.Error(codes.FailedPrecondition, err.Error())
+	}
 	ctx, cancel := context.WithCancelCause(a.link.ctx)
 	defer cancel(nil)
 	a.peer.inboxes[a.hello.class].supersede(cancel)
 	for _, s := range a.peer.senders {
 		s.peerIsUp()
 	}
-	if err := stream.SendHeader(metadata.Pairs(proofHeader, string(proof))); err != nil {
+	if err := stream.SendHeader(header); err != nil {
 		return err
 	}
 	go func() { cancel(a.receive(ctx, cancel, stream)) }()
@@ -145,7 +169,7 @@ func (a admitted) receive(ctx context.Context, cancel context.CancelCauseFunc, s
 		case in.turn <- struct{}{}:
 			// The link's context is cancelled before its children are.
 			if ctx.Err() == nil && a.link.ctx.Err() == nil {
-				a.link.handle(a.hello.from, message)
+				a.link.handle(a.peer.ID, message)
 			}
 			<-in.turn
 		case <-ctx.Done():
