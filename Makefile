@@ -13,6 +13,7 @@ SEED     ?= 0
 JOBS     ?= 0
 # SIMFLAGS go to the simulation's test program.
 SIMFLAGS ?=
+SHARE    ?= 1/1
 BENCH    ?= .
 RUNS     ?= 3
 # Of targets, curves and scale: see docs/performance.md.
@@ -77,8 +78,8 @@ replay: ## Print the whole trace of SEED or of the simulation TEST, the same eve
 soak: ## Simulate SEEDS random fault plans from seed FIRST, JOBS at once; traces of failures go to bin/soak/
 	@$(GO) run ./scripts/simulate -seeds $(SEEDS) -first $(FIRST) -jobs $(JOBS) -- $(SIMFLAGS)
 
-mutants: ## Plant known bugs and check that the simulation catches each
-	scripts/mutants.sh
+mutants: ## Plant the bugs in scripts/mutants/ that match ONLY, or a SHARE such as 1/3, and check that a test catches each
+	@$(GO) run ./scripts/mutants -only '$(value ONLY)' -share '$(SHARE)' -jobs $(JOBS)
 
 bench: build ## Measure speed and cost, RUNS times, for experiments matching MEASURE; with FABRIC_BIN, beside stock Fabric
 	$(GO) run ./integration/perf -run '$(MEASURE)' -runs $(RUNS) $(BENCHFLAGS)

@@ -51,7 +51,7 @@ func run() error {
 		return err
 	}
 	s.extra = flag.Args()
-	selection := seedFlags(*seed)
+	selection := seedFlags(*seed, 1)
 	switch {
 	case *test != "":
 		selection = []string{"-test.run", "^" + *test + "$"}

@@ -18,7 +18,7 @@ import (
 // spinsAfter is longer than the simulation's own watchdog waits. That one cannot interrupt a goroutine that never waits.
 const spinsAfter = 5 * time.Minute
 
-// simulator is the compiled simulation. Each run is a process, so none depends on another.
+// simulator is the compiled simulation.
 type simulator struct {
 	dir, program string
 	// extra are further flags for each run.
@@ -37,8 +37,8 @@ func build(ctx context.Context, module, dir string) (*simulator, error) {
 	return &simulator{dir: dir, program: overlay.Program(dir, seeded.Simulation)}, compiler.Tests(ctx, dir, seeded.Simulation)
 }
 
-func seedFlags(seed uint64) []string {
-	return []string{"-test.run", "^TestSeeds$", "-seeds", "1", "-first", fmt.Sprint(seed)}
+func seedFlags(first, count uint64) []string {
+	return []string{"-test.run", "^TestSeeds$", "-seeds", fmt.Sprint(count), "-first", fmt.Sprint(first)}
 }
 
 // run returns what the test printed, and the processor time that it took.

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"io"
@@ -13,7 +14,11 @@ import (
 	"time"
 )
 
-const progressEvery = 30 * time.Second
+const (
+	progressEvery = 30 * time.Second
+	// batch is how many seeds share a process. A process of its own would double the cost of a seed.
+	batch = 20
+)
 
 // soak is a range of seeds to run.
 type soak struct {
@@ -24,10 +29,14 @@ type soak struct {
 }
 
 type result struct {
+	count    uint64
+	cost     time.Duration
+	failures []failure
+}
+
+type failure struct {
 	seed uint64
-	cost time.Duration
-	// failure is empty if the seed passed.
-	failure string
+	what string
 }
 
 // run goes on after a failure. If it is interrupted, it counts the seeds that were finished.
@@ -37,10 +46,11 @@ func (p soak) run(ctx context.Context, s *simulator, out io.Writer) error {
 		workers sync.WaitGroup
 		results = make(chan result)
 	)
+	size := min(batch, max(p.count/uint64(p.jobs), 1))
 	for range p.jobs {
 		workers.Go(func() {
-			for n := taken.Add(1); n <= p.count; n = taken.Add(1) {
-				r := p.try(ctx, s, p.first+n-1)
+			for n := taken.Add(size) - size; n < p.count; n = taken.Add(size) - size {
+				r := p.try(ctx, s, p.first+n, min(size, p.count-n))
 				if ctx.Err() != nil {
 					return
 				}
@@ -65,10 +75,10 @@ func (p soak) run(ctx context.Context, s *simulator, out io.Writer) error {
 			done, p.count, p.first, len(failed), time.Since(began).Round(time.Second), cost.Seconds()/float64(max(done, 1)))
 	}
 	for r := range results {
-		done, cost = done+1, cost+r.cost
-		if r.failure != "" {
-			failed = append(failed, r.seed)
-			fmt.Fprintf(out, "seed %d: %s\n", r.seed, r.failure)
+		done, cost = done+r.count, cost+r.cost
+		for _, f := range r.failures {
+			failed = append(failed, f.seed)
+			fmt.Fprintf(out, "seed %d: %s\n", f.seed, f.what)
 		}
 		if time.Since(printed) >= progressEvery {
 			progress()
@@ -82,36 +92,46 @@ func (p soak) run(ctx context.Context, s *simulator, out io.Writer) error {
 	return ctx.Err()
 }
 
-// try runs a seed. It replays one that fails, since only a replay keeps the trace through a panic.
-func (p soak) try(ctx context.Context, s *simulator, seed uint64) result {
-	output, cost, err := s.run(ctx, seedFlags(seed))
-	if err == nil {
-		return result{seed: seed, cost: cost}
+// try runs seeds in one process, and then replays each that did not pass, alone.
+func (p soak) try(ctx context.Context, s *simulator, first, count uint64) result {
+	output, cost, err := s.run(ctx, append(seedFlags(first, count), "-test.v"))
+	r := result{count: count, cost: cost}
+	for seed := first; seed < first+count && ctx.Err() == nil; seed++ {
+		name := fmt.Sprintf("TestSeeds/seed=%d", seed)
+		if bytes.Contains(output, []byte("--- PASS: "+name+" ")) {
+			continue
+		}
+		// After a panic there is no verdict on the seeds before it either.
+		trace, alone, err := s.replay(ctx, seedFlags(seed, 1))
+		if err != nil {
+			r.failures = append(r.failures, p.record(seed, finding(alone, err), slices.Concat(trace, alone)))
+		} else if bytes.Contains(output, []byte("--- FAIL: "+name+" ")) {
+			r.failures = append(r.failures, p.record(seed, "it failed after other seeds and passes alone, so something is not seeded", output))
+		}
 	}
-	failure := finding(output, err)
-	trace, again, err := s.replay(ctx, seedFlags(seed))
-	if ctx.Err() != nil {
-		return result{}
+	if err != nil && len(r.failures) == 0 && ctx.Err() == nil {
+		r.failures = append(r.failures, p.record(first, fmt.Sprintf("%d seeds from here pass alone, but not together: %s", count, finding(output, err)), output))
 	}
-	if err == nil || finding(again, err) != failure {
-		failure += " (the replay ended otherwise, so something is not seeded)"
-		again = output
-	}
-	if err = os.MkdirAll(p.keep, 0o750); err == nil {
-		err = os.WriteFile(filepath.Join(p.keep, fmt.Sprintf("seed-%d.txt", seed)), slices.Concat(trace, again), 0o600)
-	}
-	if err != nil {
-		failure += fmt.Sprintf(" (its trace is not kept: %v)", err)
-	}
-	return result{seed, cost, failure}
+	return r
 }
 
-var findingLine = regexp.MustCompile(`(?m)(?:_test\.go:\d+: |^panic: |^fatal error: |^SIGQUIT).*`)
+func (p soak) record(seed uint64, what string, trace []byte) failure {
+	err := os.MkdirAll(p.keep, 0o750)
+	if err == nil {
+		err = os.WriteFile(filepath.Join(p.keep, fmt.Sprintf("seed-%d.txt", seed)), trace, 0o600)
+	}
+	if err != nil {
+		what += fmt.Sprintf(" (its trace is not kept: %v)", err)
+	}
+	return failure{seed, what}
+}
+
+var findingLine = regexp.MustCompile(`(?m)_test\.go:\d+: (.*)|^((?:panic|fatal error|SIGQUIT): .*)`)
 
 // finding returns the first line of a failed run that says what is wrong.
 func finding(output []byte, exit error) string {
-	if line := findingLine.Find(output); line != nil {
-		return string(line)
+	if line := findingLine.FindSubmatch(output); line != nil {
+		return string(line[1]) + string(line[2])
 	}
 	return exit.Error()
 }

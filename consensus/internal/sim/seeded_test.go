@@ -4,7 +4,13 @@ package sim
 
 import _ "unsafe"
 
-// seedRuntime decides the schedule of the next bubble. scripts/internal/seeded adds it to the runtime.
+// seedRuntime decides the next bubble's schedule, and keeps earlier runs from affecting it.
+func seedRuntime(seed uint64) {
+	clear(fixtures)
+	seededStart(seed)
+}
+
+// seededStart is what scripts/internal/seeded adds to the runtime.
 //
-//go:linkname seedRuntime runtime.seededStart
-func seedRuntime(seed uint64)
+//go:linkname seededStart runtime.seededStart
+func seededStart(seed uint64)

@@ -68,8 +68,8 @@ type Build struct {
 	GOROOT string
 }
 
-// Tests compiles the tests of packages, which are folders of the module, into dir. Program names the results.
-func (b Build) Tests(ctx context.Context, dir string, packages ...string) error {
+// Tests compiles the tests in a folder of the module, into dir.
+func (b Build) Tests(ctx context.Context, dir, folder string) error {
 	replace := map[string]string{}
 	for path, text := range b.Files {
 		replace[path] = filepath.Join(dir, fmt.Sprintf("%d-%s", len(replace), filepath.Base(path)))
@@ -81,15 +81,11 @@ func (b Build) Tests(ctx context.Context, dir string, packages ...string) error 
 	if err != nil {
 		return err
 	}
-	indexFile := filepath.Join(dir, "overlay.json")
-	if err := os.WriteFile(indexFile, index, 0o600); err != nil {
+	if err := os.WriteFile(Index(dir), index, 0o600); err != nil {
 		return err
 	}
 	// Stack dumps need no debugging tables, and the link takes half as long without them.
-	args := []string{"test", "-c", "-vet=off", "-ldflags=-w", "-tags", b.Tags, "-overlay", indexFile, "-o", dir + string(filepath.Separator)}
-	for _, name := range packages {
-		args = append(args, "./"+name)
-	}
+	args := []string{"test", "-c", "-vet=off", "-ldflags=-w", "-tags", b.Tags, "-overlay", Index(dir), "-o", Program(dir, folder), "./" + folder}
 	program, env := "go", os.Environ()
 	if b.GOROOT != "" {
 		program, env = filepath.Join(b.GOROOT, "bin", "go"), append(env, "GOROOT="+b.GOROOT, "GOTOOLCHAIN=local")
@@ -102,5 +98,8 @@ func (b Build) Tests(ctx context.Context, dir string, packages ...string) error 
 	return nil
 }
 
-// Program is where Tests leaves the tests of a package.
-func Program(dir, name string) string { return filepath.Join(dir, filepath.Base(name)+".test") }
+// Program is where Tests leaves its result.
+func Program(dir, folder string) string { return filepath.Join(dir, filepath.Base(folder)+".test") }
+
+// Index is where Tests leaves the file for the go command's flag -overlay.
+func Index(dir string) string { return filepath.Join(dir, "overlay.json") }

@@ -8,6 +8,7 @@ package seeded
 import (
 	"context"
 	_ "embed"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -20,8 +21,16 @@ import (
 // Simulation is the package that seeds this runtime.
 const Simulation = "consensus/internal/sim"
 
-//go:embed runtime.go.txt
-var addition string
+var (
+	//go:embed runtime.go.txt
+	runtimeAddition string
+	//go:embed maps.go.txt
+	mapsAddition string
+	//go:embed x509.go.txt
+	x509Addition string
+)
+
+const mapsPackage = "internal/runtime/maps"
 
 // Environ returns the environment that a program needs on this runtime.
 func Environ() []string { return append(os.Environ(), "GOMAXPROCS=1", "GOGC=off", "GOMEMLIMIT=off") }
@@ -51,6 +60,14 @@ var edits = []overlay.Edit{
 	// Real time must neither interrupt a goroutine nor decide who gets a mutex.
 	after("runtime/proc.go", "func retake(now int64) uint32 {", "if gomaxprocs == 1 { return 0 }"),
 	{File: "internal/sync/mutex.go", Old: "starvationThresholdNs = 1e6", New: "starvationThresholdNs = 1 << 62"},
+
+	// Keys that seededHash does not tell apart cannot be split between tables.
+	{File: mapsPackage + "/table.go", Old: "const maxTableCapacity = 1024", New: "const maxTableCapacity = 1 << 14"},
+	after(mapsPackage+"/table.go", "func (t *table) split(typ *abi.MapType, m *Map) {",
+		`if holdsAddress(typ.Key) { fatal("a map with pointer keys is too large for a build that replays") }`),
+
+	// This one only saves time, because every node verifies the same certificates.
+	{File: "crypto/x509/x509.go", Old: "ecdsa.VerifyASN1(", New: "verifyOnce("},
 }
 
 // Build returns how to compile the module on this runtime. It needs dir until that is done.
@@ -73,9 +90,36 @@ func Build(ctx context.Context, module, dir string) (overlay.Build, error) {
 
 func edited(root, version string) (overlay.Files, error) {
 	sources := filepath.Join(root, "src")
-	files := overlay.Files{filepath.Join(sources, "runtime", "seeded.go"): addition}
-	if err := files.Apply(sources, edits); err != nil {
+	files := overlay.Files{
+		filepath.Join(sources, "runtime", "seeded.go"):     runtimeAddition,
+		filepath.Join(sources, mapsPackage, "seeded.go"):   mapsAddition,
+		filepath.Join(sources, "crypto/x509", "seeded.go"): x509Addition,
+	}
+	if err := errors.Join(rehash(files, filepath.Join(sources, mapsPackage)), files.Apply(sources, edits)); err != nil {
 		return nil, fmt.Errorf("the edits for exact replay do not fit %s: %w; use the Go that go.mod names, or update scripts/internal/seeded", version, err)
 	}
 	return files, nil
+}
+
+// rehash makes the maps in a folder call seededHash.
+func rehash(files overlay.Files, dir string) error {
+	const call = "typ.Hasher("
+	paths, err := filepath.Glob(filepath.Join(dir, "*.go"))
+	if err != nil {
+		return err
+	}
+	calls := 0
+	for _, path := range paths {
+		source, err := os.ReadFile(path)
+		if err != nil {
+			return err
+		}
+		if count := strings.Count(string(source), call); count > 0 {
+			files[path], calls = strings.ReplaceAll(string(source), call, "seededHash(typ, "), calls+count
+		}
+	}
+	if calls == 0 {
+		return fmt.Errorf("%s never has %q", mapsPackage, call)
+	}
+	return nil
 }
