@@ -29,6 +29,8 @@ func (n *network) addChannel(name string, superleaves int) sideChannel {
 	group.Superleaves = group.Superleaves[:superleaves]
 	members, err := topology.New([]*topology.Group{&group}, whole.Tuning)
 	must(n.tb, err)
+	members, err = members.WithProtocol(whole.Protocol())
+	must(n.tb, err)
 	config := n.audit.Config().Proto()
 	must(n.tb, members.Write(config.ChannelGroup, topology.WriteOptions{}))
 	join := fabrictest.Upload(n.tb, http.MethodPost, "config-block", fabrictest.GenesisOf(n.tb, name, config))

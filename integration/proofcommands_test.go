@@ -29,6 +29,8 @@ func (n *network) retune(change func(*topology.Tuning)) (configBlock uint64) {
 	change(&tuning)
 	next, err := topology.New(old.Groups, tuning)
 	must(n.tb, err)
+	next, err = next.WithProtocol(old.Protocol())
+	must(n.tb, err)
 	update := fabrictest.ComputeUpdate(n.tb, n.Manifest.Channel, config.Proto(), func(root *common.ConfigGroup) { must(n.tb, next.Write(root, topology.WriteOptions{})) })
 	var approvers []chain.Signer
 	for _, admin := range n.Manifest.OrdererAdmins {

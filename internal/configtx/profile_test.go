@@ -20,7 +20,6 @@ import (
 	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/msprules"
 	"github.com/rcanopus/rcanopus/internal/yamlfile"
-	"github.com/rcanopus/rcanopus/internal/netgen"
 	"github.com/rcanopus/rcanopus/msp"
 )
 
@@ -37,7 +36,7 @@ func TestProfileMakesChannel(t *testing.T) {
 		Nodes: []*topology.Node{{ID: 1, Name: "first-1", Address: "one.first.example:7050", Certificate: s.Nodes[0].Certificate}},
 	}}}}, tuning)
 	must(t, err)
-	wanted, err = wanted.WithProtocol(netgen.NewChannelProtocol)
+	wanted, err = wanted.WithProtocol(topology.Protocol2)
 	must(t, err)
 	if !members.Equal(wanted) || config.ConsensusType() != "etcdraft" {
 		t.Errorf("the type is %q and the topology %q", config.ConsensusType(), config.KafkaBrokers())

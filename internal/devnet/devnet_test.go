@@ -13,6 +13,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/rcanopus/rcanopus/chain/channelconfig"
+	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/vfs"
 )
 
@@ -108,12 +110,38 @@ func TestResumeRefusesOtherOptions(t *testing.T) {
 	for wanted, options := range map[string]Options{
 		`--topology "2x1x2"`:         {Topology: "1x1x1"},
 		`--peer-protocol "etcdraft"`: {PeerProtocol: "BFT"},
+		"--protocol 2":               {Protocol: topology.Protocol1},
 		"--base-port":                {BasePort: good.BasePort + 1},
 	} {
 		options.Dir, options.Orderer = good.Dir, good.Orderer
 		_, err := Open(options)
 		wantError(t, err, wanted, "leave the flag out")
 	}
+}
+
+func TestChannelGetsProtocol2UnlessAskedFor1(t *testing.T) {
+	for asked, wanted := range map[topology.Protocol]bool{0: true, topology.Protocol1: false, topology.Protocol2: true} {
+		options := newOptions(t)
+		options.Protocol = asked
+		genesis, err := makeNetwork(t, options).Genesis()
+		must(t, err)
+		config, err := channelconfig.FromBlock(genesis)
+		must(t, err)
+		if got := config.HasOrdererCapability(channelconfig.RCanopusV2Capability); got != wanted {
+			t.Errorf("asked for protocol %d, the channel has protocol 2: %t", asked, got)
+		}
+	}
+}
+
+func TestSetupWithoutAProtocolIsOfProtocol1(t *testing.T) {
+	options := newOptions(t)
+	path := makeNetwork(t, options).Path(setupFile)
+	text, err := os.ReadFile(path)
+	must(t, err)
+	must(t, os.WriteFile(path, bytes.Replace(text, []byte(`"protocol": 2,`), nil, 1), 0o644))
+	options.Protocol = topology.Protocol2
+	_, err = Open(options)
+	wantError(t, err, "made with --protocol 1")
 }
 
 func TestBusyPortIsNamed(t *testing.T) {

@@ -20,7 +20,7 @@ import (
 )
 
 // NewChannelProtocol is what the tools give a new channel unless they are told otherwise.
-const NewChannelProtocol = topology.Protocol1
+const NewChannelProtocol = topology.Protocol2
 
 // Spec describes a network. Only Shape is required.
 type Spec struct {

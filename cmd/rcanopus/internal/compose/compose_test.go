@@ -24,6 +24,29 @@ func run(t *testing.T, args ...string) error {
 	return command.ExecuteContext(t.Context())
 }
 
+func readProject(t *testing.T, dir string) (*devnet.Folder, *topology.Topology) {
+	t.Helper()
+	folder, err := devnet.ReadFolder(dir)
+	fabrictest.Must(t, err)
+	genesis, err := folder.Genesis()
+	fabrictest.Must(t, err)
+	config, err := channelconfig.FromBlock(genesis)
+	fabrictest.Must(t, err)
+	members, err := topology.FromConfig(config)
+	fabrictest.Must(t, err)
+	return folder, members
+}
+
+func TestChannelGetsProtocol2UnlessAskedFor1(t *testing.T) {
+	for flags, wanted := range map[string]topology.Protocol{"": topology.Protocol2, "--protocol 1": topology.Protocol1} {
+		dir := t.TempDir()
+		fabrictest.Must(t, run(t, append(strings.Fields(flags), "--dir", dir, "--topology", "1x1x1")...))
+		if _, members := readProject(t, dir); members.Protocol() != wanted {
+			t.Errorf("with flags %q the protocol is %d, want %d", flags, members.Protocol(), wanted)
+		}
+	}
+}
+
 func TestProjectFitsItsChannel(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "a folder")
 	fabrictest.Must(t, run(t, "--dir", dir, "--topology", "2x2x3", "--peer-image", "example/peer:3"))
@@ -55,14 +78,7 @@ func TestProjectFitsItsChannel(t *testing.T) {
 			}
 		}
 	}
-	folder, err := devnet.ReadFolder(dir)
-	fabrictest.Must(t, err)
-	genesis, err := folder.Genesis()
-	fabrictest.Must(t, err)
-	config, err := channelconfig.FromBlock(genesis)
-	fabrictest.Must(t, err)
-	members, err := topology.FromConfig(config)
-	fabrictest.Must(t, err)
+	folder, members := readProject(t, dir)
 	for i, node := range members.Nodes() {
 		service := file.Services[strings.TrimSuffix(node.Address, ":7050")]
 		if !slices.Equal(service.Networks, []string{node.Superleaf.Group.Name, "wan"}) || strings.Contains(service.User, ":-0:") ||

@@ -50,10 +50,10 @@ func TestSources(t *testing.T) {
 	check(configfile.Write("later.block", network.Genesis, false))
 
 	for _, test := range []struct{ line, wanted string }{
-		{"--configtx ours.yaml --channel trade", "trade etcdraft solo"},
+		{"--configtx ours.yaml --channel trade", "trade etcdraft solo, protocol 2"},
 		{"--configtx ours.yaml --channel other", `"out.block" exists`},
 		{"--configtx stock.yaml --channel trade --topology plan.yaml --force", "trade BFT solo"},
-		{"--block first.block --topology plan.yaml --force", "demo etcdraft solo"},
+		{"--block first.block --topology plan.yaml --force", "demo etcdraft solo, protocol 2"},
 		{"--configtx ours.yaml --channel trade --protocol 1 --force", "solo, protocol 1"},
 		{"--configtx ours.yaml --channel trade --protocol 2 --force", "solo, protocol 2"},
 		{"--configtx ours.yaml --channel trade --protocol 3", "use 1 or 2"},

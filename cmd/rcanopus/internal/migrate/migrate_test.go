@@ -17,6 +17,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/fabrictest"
 	"github.com/rcanopus/rcanopus/internal/msptest"
 	"github.com/rcanopus/rcanopus/internal/stockledger/stocktest"
@@ -235,6 +236,7 @@ func TestPrepareRefusals(t *testing.T) {
 	must(t, err)
 	must(t, c.node(0).Prepare(t.Context(), c.plan(7050), 0, admin, blockPath))
 	wantError(t, c.node(0).Prepare(t.Context(), c.plan(7060), 0, admin, blockPath), "another topology")
+	wantError(t, c.node(0).Prepare(t.Context(), c.plan(7050), topology.Protocol1, admin, blockPath), "is a switch to protocol 2")
 	if after, err := vfs.ReadFile(c.disk, blockPath); err != nil || !bytes.Equal(before, after) {
 		t.Fatalf("the block's file has changed (%v)", err)
 	}
