@@ -106,7 +106,12 @@ func TestDevnetCommandMakesANetwork(t *testing.T) {
 // runDevnet starts the command and waits for network.json.
 func runDevnet(ctx context.Context, t *testing.T, dir string, flags ...string) (process *devnet.Process, manifest devnet.Manifest, log string) {
 	t.Helper()
-	command := exec.Command(program(t, "rcanopus"), append([]string{"devnet", "--dir", dir}, flags...)...)
+	return runDevnetOf(ctx, t, program(t, "rcanopus"), dir, flags...)
+}
+
+func runDevnetOf(ctx context.Context, t *testing.T, tool, dir string, flags ...string) (process *devnet.Process, manifest devnet.Manifest, log string) {
+	t.Helper()
+	command := exec.Command(tool, append([]string{"devnet", "--dir", dir}, flags...)...)
 	// A shell that was set up for Fabric must not confuse the nodes.
 	command.Env = append(os.Environ(), "ORDERER_GENERAL_LOCALMSPID=Other", "FABRIC_CFG_PATH="+t.TempDir())
 	log = filepath.Join(keptDir(t), "devnet.log")

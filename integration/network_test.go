@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -37,7 +38,7 @@ func openNetwork(tb testing.TB, options devnet.Options) *network {
 // openNetworkAt leaves the folder and the ports to the caller.
 func openNetworkAt(tb testing.TB, options devnet.Options) *network {
 	tb.Helper()
-	options.Orderer = program(tb, "orderer")
+	options.Orderer = cmp.Or(options.Orderer, program(tb, "orderer"))
 	n := &network{tb: tb}
 	n.ctx, n.fail = context.WithCancelCause(patientContext(tb))
 	options.OnExit = func(node *devnet.Node, reason error) { n.fail(fmt.Errorf("node %s ended: %w", node.Name, reason)) }

@@ -63,10 +63,21 @@ func TestStoredNetworksGoOn(t *testing.T) {
 			// A transaction from before the upgrade is still known, so it makes no second block.
 			var old common.Envelope
 			must(t, proto.Unmarshal(last.Data.Data[0], &old))
-			n.rawClient(len(n.Nodes)-1).Submit(t, &old, common.Status_SUCCESS)
-			n.checkIdle()
-			n.commit(n.Nodes, 20)
-			n.checkLedgers()
+			goOn := func() {
+				n.rawClient(len(n.Nodes)-1).Submit(t, &old, common.Status_SUCCESS)
+				n.checkIdle()
+				n.commit(n.Nodes, 20)
+				n.checkLedgers()
+			}
+			goOn()
+
+			if n.topology().Protocol() == topology.Protocol1 {
+				(&operator{network: n}).change("--upgrade")
+			}
+			n.checkProtocol(topology.Protocol2)
+			must(t, n.Stop())
+			n.start()
+			goOn()
 		})
 	}
 }
@@ -117,4 +128,14 @@ func (n *network) rawClient(node int) *fabrictest.Client {
 	config, err := n.TLSConfig(n.Manifest.Client)
 	must(n.tb, err)
 	return fabrictest.Dial(n.tb, n.Nodes[node].Address, credentials.NewTLS(config))
+}
+
+// checkProtocol audits the first node's blocks so far, and proves that they leave the channel on a protocol.
+func (n *network) checkProtocol(wanted topology.Protocol) {
+	n.tb.Helper()
+	height := n.height(n.Nodes[0])
+	n.follow(func() bool { return n.audit.Height() >= height })
+	if protocol := n.topology().Protocol(); protocol != wanted {
+		n.tb.Fatalf("the channel runs protocol %d, want %d", protocol, wanted)
+	}
 }
