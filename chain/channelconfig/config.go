@@ -16,9 +16,11 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"github.com/hyperledger/fabric-protos-go-apiv2/orderer"
+	"github.com/hyperledger/fabric-protos-go-apiv2/peer"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/rcanopus/rcanopus/internal/configname"
@@ -64,6 +66,13 @@ type Config struct {
 	consenters     []*common.Consenter
 	ordererOrgs    []*OrdererOrg
 	hasApplication bool
+
+	batchTimeout    time.Duration
+	globalAddresses []string
+	// channelConsenters are those of the Channel group's Orderers value, which nothing uses.
+	channelConsenters []*common.Consenter
+	acls              map[string]*peer.APIResource
+
 	// mspIDs is keyed by the path of an organisation's group.
 	mspIDs   map[string]string
 	members  *msprules.Manager
@@ -131,6 +140,9 @@ func (c *Config) Proto() *common.Config { return proto.CloneOf(c.source) }
 
 // BatchSize returns the bounds on blocks.
 func (c *Config) BatchSize() BatchSize { return c.batchSize }
+
+// BatchTimeout returns the value of that name, which RCanopus does not use.
+func (c *Config) BatchTimeout() time.Duration { return c.batchTimeout }
 
 // ConsensusType returns "etcdraft", "BFT" or "rcanopus".
 func (c *Config) ConsensusType() string { return c.consensus.Type }

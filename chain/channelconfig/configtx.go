@@ -25,11 +25,14 @@ type Signer interface {
 
 // ProposeUpdate checks a CONFIG_UPDATE envelope, and returns the marshalled
 // CONFIG envelope that carries it out, with the config that follows. The result
-// passes CheckConfigTransaction. Now is only its timestamp: the caller checks
-// the creator's expiry, and asks the consenter about next. ErrForbidden means
-// that the sender or signer fails Writers; an unmet mod_policy is a bad request.
+// passes CheckConfigTransaction, and has no new Hazards. Now is only its timestamp: the
+// caller checks the creator's expiry, and asks the consenter about next. ErrForbidden
+// means that the sender or signer fails Writers; an unmet mod_policy is a bad request.
 func (c *Config) ProposeUpdate(update *common.Envelope, signer Signer, now time.Time) (envelope []byte, next *Config, err error) {
 	if next, err = c.apply(update); err != nil {
+		return nil, nil, err
+	}
+	if err := c.checkHazards(next); err != nil {
 		return nil, nil, err
 	}
 	envelope, err = c.signConfig(&common.ConfigEnvelope{Config: next.source, LastUpdate: update}, signer, now)
@@ -69,6 +72,7 @@ func (c *Config) signConfig(content *common.ConfigEnvelope, signer Signer, now t
 
 // CheckConfigTransaction checks a marshalled CONFIG envelope as a replica and a
 // stock peer must, by replaying the update in it, and returns the next config.
+// It refuses new Hazards only on a channel that already runs protocol 2.
 func (c *Config) CheckConfigTransaction(raw []byte) (next *Config, err error) {
 	content, err := c.openConfigTransaction(raw)
 	if err != nil {
@@ -82,6 +86,12 @@ func (c *Config) CheckConfigTransaction(raw []byte) (next *Config, err error) {
 	}
 	if !proto.Equal(next.source, content.Config) {
 		return nil, errors.New("the config transaction holds another config than its last_update leads to")
+	}
+	// Under protocol 1 some nodes may know no hazards, and all must agree on what commits.
+	if c.HasOrdererCapability(RCanopusV2Capability) {
+		if err := c.checkHazards(next); err != nil {
+			return nil, err
+		}
 	}
 	return next, nil
 }

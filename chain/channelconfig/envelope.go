@@ -72,10 +72,7 @@ func (c *Config) admit(p *fabricwire.Payload, signature []byte) error {
 	if err != nil {
 		return err
 	}
-	path := writersPath
-	if c.Maintenance() {
-		path = ordererWritersPath
-	}
+	path := c.writersInForce()
 	writers := c.policies[path]
 	if writers == nil {
 		return missingPolicy(path).Evaluate()

@@ -77,14 +77,16 @@ func (l *loader) loadChannel(root *common.ConfigGroup) error {
 		hashing   common.HashingAlgorithm
 		structure common.BlockDataHashingStructure
 		addresses common.OrdererAddresses
+		orderers  common.Orderers
 		enabled   common.Capabilities
 	)
 	if err := decodeValues(channelPath, root, values{
 		"HashingAlgorithm": &hashing, "BlockDataHashingStructure": &structure, "OrdererAddresses": &addresses,
-		"Capabilities": &enabled, "Consortium": &common.Consortium{}, "Orderers": &common.Orderers{},
+		"Capabilities": &enabled, "Consortium": &common.Consortium{}, "Orderers": &orderers,
 	}); err != nil {
 		return err
 	}
+	l.globalAddresses, l.channelConsenters = addresses.Addresses, orderers.ConsenterMapping
 	l.channelCapabilities = capabilitiesOf(&enabled)
 	if err := l.channelCapabilities.checkKnown("channel", knownChannelCapabilities); err != nil {
 		return err
@@ -135,10 +137,10 @@ func (l *loader) loadOrderer(root *common.ConfigGroup) error {
 	return nil
 }
 
-func (l *loader) checkOrdererValues(batchTimeout string) error {
-	timeout, err := time.ParseDuration(batchTimeout)
+func (l *loader) checkOrdererValues(batchTimeout string) (err error) {
+	l.batchTimeout, err = time.ParseDuration(batchTimeout)
 	switch size := l.batchSize; {
-	case err != nil || timeout <= 0:
+	case err != nil || l.batchTimeout <= 0:
 		return fmt.Errorf("BatchTimeout is %.100q; use a positive duration such as 2s", batchTimeout)
 	case size.MaxMessageCount == 0 || size.PreferredMaxBytes == 0 || size.AbsoluteMaxBytes == 0:
 		return fmt.Errorf("BatchSize is %+v; make all three positive", size)
@@ -177,11 +179,14 @@ func (l *loader) loadApplication(root *common.ConfigGroup) error {
 	if l.hasApplication = group != nil; !l.hasApplication {
 		return nil
 	}
-	var enabled common.Capabilities
-	if err := decodeValues(applicationPath, group, values{"Capabilities": &enabled, "ACLs": &peer.ACLs{}}); err != nil {
+	var (
+		enabled common.Capabilities
+		acls    peer.ACLs
+	)
+	if err := decodeValues(applicationPath, group, values{"Capabilities": &enabled, "ACLs": &acls}); err != nil {
 		return err
 	}
-	l.applicationCapabilities = capabilitiesOf(&enabled)
+	l.applicationCapabilities, l.acls = capabilitiesOf(&enabled), acls.Acls
 	if group.Values["ACLs"] != nil && !l.allowsACLs() {
 		return errors.New("the Application group has ACLs; enable application capability V1_2 or later first")
 	}

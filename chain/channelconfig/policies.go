@@ -29,14 +29,25 @@ func (c *Config) Policy(path string) msp.Policy {
 
 // CheckReader tells whether a signer may read the channel. In maintenance mode only orderer organisations may.
 func (c *Config) CheckReader(signed msp.SignedData) error {
-	path := channelPath + "/Readers"
-	if c.Maintenance() {
-		path = ordererPath + "/Readers"
-	}
+	path := c.readersInForce()
 	if err := c.Policy(path).Evaluate(signed); err != nil {
 		return fmt.Errorf("policy %s: %w", path, err)
 	}
 	return nil
+}
+
+func (c *Config) readersInForce() string {
+	if c.Maintenance() {
+		return ordererPath + "/Readers"
+	}
+	return channelPath + "/Readers"
+}
+
+func (c *Config) writersInForce() string {
+	if c.Maintenance() {
+		return ordererWritersPath
+	}
+	return writersPath
 }
 
 type missingPolicy string

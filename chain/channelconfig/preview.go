@@ -10,12 +10,20 @@ import (
 )
 
 // Preview returns the config that a marshalled ConfigUpdate leads to, whoever signs it.
+// It refuses the same content as ProposeUpdate.
 func (c *Config) Preview(update []byte) (*Config, error) {
 	delta, err := c.deltaOf(update)
 	if err != nil {
 		return nil, err
 	}
-	return c.after(delta)
+	next, err := c.after(delta)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.checkHazards(next); err != nil {
+		return nil, err
+	}
+	return next, nil
 }
 
 // UnmetPolicies returns the paths of the policies whose signatures an update still lacks, sorted.

@@ -23,7 +23,16 @@ func CheckChange(old, next *Topology) error {
 			return fmt.Errorf("node %q (ID %d) would change its ID or its superleaf; remove it in one update, and add it in another", before.Name, before.ID)
 		}
 	}
-	return nil
+	if old.Protocol().commitsIgnoredEdits() {
+		return nil
+	}
+	return checkOrderersEdit(old, next)
+}
+
+// CheckProposal is CheckChange for an update that is not ordered yet. Under
+// every protocol it refuses an edit of the Orderers value that nodes would ignore.
+func CheckProposal(old, next *Topology) error {
+	return cmp.Or(CheckChange(old, next), checkOrderersEdit(old, next))
 }
 
 // SameMembers tells whether two topologies differ at most in their protocol, tuning, names and paths.

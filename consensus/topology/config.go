@@ -1,10 +1,7 @@
 package topology
 
 import (
-	"errors"
 	"fmt"
-
-	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 )
@@ -66,24 +63,14 @@ func fromConfig(config *channelconfig.Config) (*Topology, error) {
 	if err != nil {
 		return nil, err
 	}
-	topology.protocol = protocolOf(config)
+	topology.protocol, topology.orderers = protocolOf(config), config.Orderers()
 	if err := topology.checkOrganisations(config); err != nil {
 		return nil, d.locate(err)
 	}
 	if err := topology.checkPolicy(policy); err != nil {
 		return nil, err
 	}
-	return topology, topology.checkOrderers(config.Orderers(), fabric3)
-}
-
-// Warning returns what operators should know of a config that FromConfig
-// accepts, or "" if there is nothing.
-func Warning(config *channelconfig.Config) string {
-	if config.ConsensusType() != peerProtocolNative {
-		return ""
-	}
-	return fmt.Sprintf("Fabric 3 peers pull no blocks from a channel of consensus type %q; change it to %q or %q before one joins",
-		peerProtocolNative, PeerProtocolRaft, PeerProtocolBFT)
+	return topology, topology.checkOrderers(fabric3)
 }
 
 func checkPeerProtocol(protocol string, fabric3 bool) error {
@@ -117,28 +104,4 @@ func (t *Topology) checkOrganisations(config *channelconfig.Config) error {
 
 func errNoOrganisation(mspID string) error {
 	return fmt.Errorf("no orderer organisation has MSP ID %q; add it to the Orderer group or correct the ID", mspID)
-}
-
-// checkOrderers lets the Orderers value be absent, since blocks name their
-// signers in full, but not tell another story than the topology.
-func (t *Topology) checkOrderers(consenters []*common.Consenter, fabric3 bool) error {
-	const remedy = "list each node with its ID, MSP ID and certificate, or remove the value"
-	if len(consenters) == 0 {
-		return nil
-	}
-	if !fabric3 {
-		return errors.New("the Orderers value would stop Fabric 2.5 peers; remove it, or enable channel capability " + fabric3Capability)
-	}
-	listed := map[NodeID]bool{}
-	for _, consenter := range consenters {
-		node := t.Node(NodeID(consenter.GetId()))
-		if node == nil || listed[node.ID] || consenter.GetMspId() != node.Superleaf.MSPID || fingerprint(consenter.GetIdentity()) != fingerprint(node.Certificate) {
-			return fmt.Errorf("the Orderers value does not match the topology at ID %d; %s", consenter.GetId(), remedy)
-		}
-		listed[node.ID] = true
-	}
-	if len(listed) != len(t.nodes) {
-		return fmt.Errorf("the Orderers value lists %d of the %d nodes; %s", len(listed), len(t.nodes), remedy)
-	}
-	return nil
 }

@@ -98,7 +98,7 @@ func TestPolicyThatDiffersFromTheTopologyIsRefused(t *testing.T) {
 
 func TestConfigIsRefused(t *testing.T) {
 	editOrderers := func(change func(*common.Orderers)) func(*channel) {
-		return func(c *channel) { edit(c, &c.orderer().Values["Orderers"].Value, &common.Orderers{}, change) }
+		return func(c *channel) { c.editOrderers(change) }
 	}
 	base := newChannel(t, "")
 	for wanted, change := range map[string]func(*channel){

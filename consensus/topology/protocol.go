@@ -3,6 +3,9 @@ package topology
 import (
 	"fmt"
 
+	"github.com/hyperledger/fabric-protos-go-apiv2/orderer/etcdraft"
+	"google.golang.org/protobuf/proto"
+
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 )
 
@@ -42,4 +45,18 @@ func (p Protocol) capabilities() []string {
 		return []string{channelconfig.RCanopusCapability, channelconfig.RCanopusV2Capability}
 	}
 	return []string{channelconfig.RCanopusCapability}
+}
+
+// commitsIgnoredEdits says that some nodes may not look for such edits of the Orderers value, so that none may drop one at commit.
+func (p Protocol) commitsIgnoredEdits() bool { return p == Protocol1 }
+
+// consensusMetadata has Fabric's default options for Raft. Nodes ignore
+// them, but tools built on fabric-config cannot read a channel that has none.
+func (p Protocol) consensusMetadata(peerProtocol string) ([]byte, error) {
+	if p == Protocol1 || peerProtocol != PeerProtocolRaft {
+		return nil, nil
+	}
+	return proto.MarshalOptions{Deterministic: true}.Marshal(&etcdraft.ConfigMetadata{Options: &etcdraft.Options{
+		TickInterval: "500ms", ElectionTick: 10, HeartbeatTick: 1, MaxInflightBlocks: 5, SnapshotIntervalSize: 16 << 20,
+	}})
 }

@@ -5,6 +5,8 @@ package topology
 import (
 	"crypto"
 	"time"
+
+	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 )
 
 // GroupID is positive, unique in a channel, and stays the same across config updates.
@@ -25,6 +27,8 @@ type Topology struct {
 	protocol    Protocol
 	nodes       map[NodeID]*Node
 	superleaves map[SuperleafID]*Superleaf
+	// orderers is the Orderers value of the config that the topology was read from.
+	orderers []*common.Consenter
 }
 
 // Group is a Byzantine group: the superleaves of one region.

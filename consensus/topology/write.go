@@ -40,7 +40,7 @@ func (t *Topology) Write(channel *common.ConfigGroup, options WriteOptions) erro
 	_, fabric3 := capabilities.Capabilities[fabric3Capability]
 	group := proto.CloneOf(channel.Groups[ordererGroupKey])
 	err := cmp.Or(
-		writeConsensusType(group, options.PeerProtocol, fabric3),
+		t.writeConsensusType(group, options.PeerProtocol, fabric3),
 		t.writeCapabilities(group),
 		writeValue(group, brokersKey, &orderer.KafkaBrokers{Brokers: t.lines()}), //nolint:staticcheck // The one free-text value that stock tools keep.
 		t.writePolicy(group),
@@ -53,9 +53,9 @@ func (t *Topology) Write(channel *common.ConfigGroup, options WriteOptions) erro
 	return err
 }
 
-// writeConsensusType drops the metadata, which peers never read and which
+// writeConsensusType replaces the metadata, which peers never read and which
 // would describe another consenter.
-func writeConsensusType(group *common.ConfigGroup, protocol string, fabric3 bool) error {
+func (t *Topology) writeConsensusType(group *common.ConfigGroup, protocol string, fabric3 bool) error {
 	var current orderer.ConsensusType
 	if err := readValue(group, consensusTypeKey, &current); err != nil {
 		return err
@@ -64,7 +64,11 @@ func writeConsensusType(group *common.ConfigGroup, protocol string, fabric3 bool
 	if err := checkPeerProtocol(protocol, fabric3); err != nil {
 		return err
 	}
-	return writeValue(group, consensusTypeKey, &orderer.ConsensusType{Type: protocol, State: current.State})
+	metadata, err := t.Protocol().consensusMetadata(protocol)
+	if err != nil {
+		return fmt.Errorf("encoding the consensus metadata: %w", err)
+	}
+	return writeValue(group, consensusTypeKey, &orderer.ConsensusType{Type: protocol, Metadata: metadata, State: current.State})
 }
 
 // writeCapabilities never removes one, so a channel does not go back to an earlier protocol.
@@ -148,21 +152,6 @@ func organisations(group *common.ConfigGroup) (map[string]*common.ConfigGroup, e
 		orgs[config.Name] = org
 	}
 	return orgs, nil
-}
-
-func (t *Topology) writeOrderers(group *common.ConfigGroup, fabric3 bool) error {
-	if !fabric3 {
-		delete(group.Values, orderersKey)
-		return nil
-	}
-	var orderers common.Orderers
-	for _, node := range t.Nodes() {
-		host, port := node.hostPort()
-		orderers.ConsenterMapping = append(orderers.ConsenterMapping, &common.Consenter{
-			Id: uint32(node.ID), Host: host, Port: uint32(port), MspId: node.Superleaf.MSPID, Identity: node.Certificate,
-		})
-	}
-	return writeValue(group, orderersKey, &orderers)
 }
 
 // readValue leaves message empty if the group lacks the value.

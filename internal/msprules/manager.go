@@ -33,6 +33,9 @@ func NewManager(msps ...*MSP) *Manager {
 	return m
 }
 
+// MSP returns nil for an unknown ID.
+func (m *Manager) MSP(id string) *MSP { return m.msps[id] }
+
 // Validate tells whether a marshalled SerializedIdentity is a member of its MSP.
 func (m *Manager) Validate(serialized []byte) error {
 	id, err := m.identity(serialized)

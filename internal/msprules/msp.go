@@ -49,6 +49,8 @@ type MSP struct {
 	parents     map[fingerprint]bool
 	revocations []*revocationList
 	admins      map[fingerprint]bool
+	// listedAdmins are the certificates of admins, as the config gives them.
+	listedAdmins []*x509.Certificate
 	// units, if any, are those of which a member needs one.
 	units []unit
 	// nodeUnits is empty unless NodeOUs are in force.
@@ -89,6 +91,14 @@ func (m *MSP) TLSRoots() []*x509.Certificate { return slices.Clone(m.tlsRoots) }
 
 // TLSIntermediates returns the organisation's intermediate CAs for TLS.
 func (m *MSP) TLSIntermediates() []*x509.Certificate { return slices.Clone(m.tlsIntermediates) }
+
+// UsesSHA3 tells whether peers check the members' ECDSA signatures against a SHA3 digest.
+func (m *MSP) UsesSHA3() bool { return m.useSHA3 }
+
+// Ed25519Certificates returns the CAs and listed admins with such a key. A peer imports their keys when it loads the MSP.
+func (m *MSP) Ed25519Certificates() []*x509.Certificate {
+	return slices.DeleteFunc(slices.Concat(m.cas, m.listedAdmins), func(c *x509.Certificate) bool { return c.PublicKeyAlgorithm != x509.Ed25519 })
+}
 
 func (m *MSP) loadCrypto(config *mspproto.FabricMSPConfig) error {
 	if config.SigningIdentity != nil {
@@ -192,6 +202,7 @@ func (m *MSP) loadAdmins(config *mspproto.FabricMSPConfig) error {
 		}
 		m.admins[admin.fingerprint] = true
 	}
+	m.listedAdmins = admins
 	return nil
 }
 

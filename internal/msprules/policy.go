@@ -149,6 +149,12 @@ func (p *ChannelPolicy) Evaluate(signed ...msp.SignedData) error {
 	return explain(len(signed), signers, fault)
 }
 
+// Admits tells whether the signature of a marshalled SerializedIdentity would meet the policy alone.
+func (p *ChannelPolicy) Admits(serialized []byte) bool {
+	id, err := p.manager.identity(serialized)
+	return err == nil && p.met([]*identity{id})
+}
+
 func (p *ChannelPolicy) met(signers []*identity) bool {
 	if len(signers) != 1 {
 		return p.metBy(signers)

@@ -1,0 +1,4 @@
+package channelconfig
+
+// ApplyUnguarded is what a front end that knows no hazards makes of an update.
+var ApplyUnguarded = (*Config).apply
