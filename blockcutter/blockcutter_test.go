@@ -76,10 +76,6 @@ func FuzzCut(f *testing.F) {
 }
 
 func TestOnlyEndorsedTransactionsStandBeforeAChaincodeTransaction(t *testing.T) {
-	wrap := func(headerType common.HeaderType, data []byte) []byte {
-		header := &common.Header{ChannelHeader: msptest.Marshal(&common.ChannelHeader{Type: int32(headerType)})}
-		return msptest.Marshal(&common.Envelope{Payload: msptest.Marshal(&common.Payload{Header: header, Data: data})})
-	}
 	withAction := func(action *peer.ChaincodeActionPayload) []byte {
 		return msptest.Marshal(&peer.Transaction{Actions: []*peer.TransactionAction{{Payload: msptest.Marshal(action)}}})
 	}
@@ -89,12 +85,8 @@ func TestOnlyEndorsedTransactionsStandBeforeAChaincodeTransaction(t *testing.T) 
 		"no action":          wrap(common.HeaderType_ENDORSER_TRANSACTION, []byte{0x12, 0x04, 0x12, 0x02, 0x12, 0x00}),
 		"no endorsed action": wrap(common.HeaderType_MESSAGE, withAction(&peer.ChaincodeActionPayload{ChaincodeProposalPayload: []byte("x")})),
 	} {
-		var got []int
-		for _, batch := range Cut([][]byte{chaincode, chaincode, other, other, chaincode, chaincode}, channelconfig.BatchSize{MaxMessageCount: 9, PreferredMaxBytes: 999}) {
-			got = append(got, len(batch))
-		}
-		if !slices.Equal(got, []int{4, 2}) {
-			t.Errorf("%s: the batches have %v envelopes; want [4 2]", name, got)
-		}
+		list := [][]byte{chaincode, chaincode, other, other, chaincode, chaincode}
+		wantBatches(t, name+", under protocol 1", Cut(list, unbounded), 4, 2)
+		wantBatches(t, name, CutV2(list, unbounded), 4, 2)
 	}
 }

@@ -3,8 +3,8 @@ package fabricwire
 import "github.com/hyperledger/fabric-protos-go-apiv2/common"
 
 // LacksEndorsedAction finds the endorser transaction that a stock peer follows
-// up to a missing ChaincodeEndorsedAction, and crashes on. Any other malformed
-// one the peer merely marks invalid, so that is left to it.
+// up to a missing ChaincodeEndorsedAction, and crashes on. The peer marks most other
+// malformed ones invalid, but not all: what stops it may depend on its own state, which no orderer sees.
 func LacksEndorsedAction(data []byte) bool {
 	var action pair
 	actions := 0
@@ -31,6 +31,7 @@ func LacksEndorsedAction(data []byte) bool {
 
 // Endorsed tells whether a marshalled envelope's data is a transaction whose
 // first action has an endorsed action, and whether its type says that it is one.
+// Protocol 1 cuts blocks by this, so it must not change. Results reads further.
 func Endorsed(envelope []byte) (inShape, inType bool) {
 	var parts, action pair
 	if !parts.merge(envelope) {

@@ -13,10 +13,15 @@ import (
 	"github.com/rcanopus/rcanopus/internal/msptest"
 )
 
-// addOddities seeds a fuzz target with a message, and with it in each form on which decoders could differ.
 func addOddities(f *testing.F, raw []byte) {
-	f.Add(raw[:len(raw)-1])
-	f.Add([]byte{})
+	for _, odd := range oddities(raw) {
+		f.Add(odd)
+	}
+}
+
+// oddities returns a message as it is, and in each form on which decoders could differ.
+func oddities(raw []byte) [][]byte {
+	forms := [][]byte{raw[:len(raw)-1], {}}
 	for _, extra := range []string{
 		"", string(raw),
 		"\x0a\x00", "\x12\x00", "\x0a\x81\x00a", "\x8a\x00\x01a", // empty fields; overlong length and tag
@@ -24,10 +29,11 @@ func addOddities(f *testing.F, raw []byte) {
 		"\x1b\x0a\x00\x1c", "\x1b", "\x0c", "\x0e", // groups: whole, open and stray; no wire type
 		"\x00\x00", "\xf8\xff\xff\xff\x0f\x00", "\x80\x80\x80\x80\x10\x00", // field 0, the last field, and one more
 		"\x1a\x01\xff", "\x22\x01\xff", "\x2a\x01\xff", // a bad timestamp; strings that are not UTF-8
+		"\x0a\x01\xff", "\x12\x01\xff", // the first two fields, as bad messages or strings
 	} {
-		f.Add(slices.Concat(raw, []byte(extra)))
-		f.Add(slices.Concat([]byte(extra), raw))
+		forms = append(forms, slices.Concat(raw, []byte(extra)), slices.Concat([]byte(extra), raw))
 	}
+	return forms
 }
 
 func FuzzSplitEnvelope(f *testing.F) {

@@ -27,7 +27,7 @@ type Protocol struct {
 
 var protocols = map[topology.Protocol]Protocol{
 	topology.Protocol1: {AcknowledgesByNumber: true, BarrierBytes: 1, Cut: blockcutter.Cut},
-	topology.Protocol2: {NamesGenesis: true, BarrierBytes: 16, NeedsApprovals: true, Cut: blockcutter.Cut},
+	topology.Protocol2: {NamesGenesis: true, BarrierBytes: 16, NeedsApprovals: true, Cut: blockcutter.CutV2},
 }
 
 // ProtocolOf returns the rules that a topology's protocol brings.
