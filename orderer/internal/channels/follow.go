@@ -91,9 +91,9 @@ func (r *Registry) follow(c *Channel) {
 	for c.ctx.Err() == nil {
 		grown := c.Ledger.Grown()
 		if c.Relation() == Consenter {
-			select {
-			case <-grown:
-			case <-c.ctx.Done():
+			if removal := r.awaitBlock(c, grown); removal > 0 {
+				r.pullToRemoval(c, removal)
+				return
 			}
 			continue
 		}

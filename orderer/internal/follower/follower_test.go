@@ -2,6 +2,7 @@ package follower_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -335,6 +336,28 @@ func TestOnboardingNeverEndsAtAnotherBlock(t *testing.T) {
 	f.onboard(rival.Reconfigure(fabrictest.SetBatchTimeout("8s")))
 	f.awaitFault("does not lead to the join block")
 	f.awaitBlocks(n.Blocks[:1])
+}
+
+func TestOnboardingLeavesAChainOfTheSameNameAndSigners(t *testing.T) {
+	n := sourcetest.Start(t, "1x1x1")
+	older := chaintest.Of(t, n.Network, n.Channel)
+	for _, c := range []*chaintest.Chain{older, n.Chain} {
+		grow(c, 2)
+		c.Reconfigure(fabrictest.SetBatchTimeout("3s"))
+	}
+	grow(older, 2)
+	n.Play(script{Blocks: older.Blocks})
+	f := newNode(t, n)
+	wait := f.onboard(n.Blocks[3])
+	fabrictest.Await(t, func() error {
+		if stored := f.ledger.Load(); f.discards.Load() == 0 && (stored == nil || stored.Height() <= 3) {
+			return errors.New("it has neither taken the older chain nor left it")
+		}
+		return nil
+	})
+	n.Play(script{Blocks: n.Blocks})
+	wait()
+	f.awaitBlocks(n.Blocks)
 }
 
 func TestOnboardsThroughAStockPast(t *testing.T) {
