@@ -15,8 +15,12 @@ const namedNodes = 6
 func (c *Channel) judge(now time.Time) {
 	c.measureLag()
 	for _, node := range c.Nodes() {
-		if witness := c.Witness(node); witness != nil && witness.Trouble != "" {
+		switch witness := c.Witness(node); {
+		case witness == nil:
+		case witness.Trouble != "":
 			node.State = Stuck
+		case witness.Impairment != "":
+			node.State = Impaired
 		}
 	}
 	c.Health = Healthy
@@ -63,8 +67,13 @@ func (c *Channel) problems(now time.Time) (problems []string) {
 		who[saying] = append(who[saying], name)
 	}
 	for _, witness := range c.Witnesses {
-		if witness.Trouble != "" {
-			note(witness.Name, witness.Trouble)
+		if witness.Genesis != "" && slices.ContainsFunc(c.Witnesses, func(w Witness) bool { return w.Genesis != "" && w.Genesis != witness.Genesis }) {
+			note(witness.Name, fmt.Sprintf("genesis block %s, and other nodes have another; where it is the wrong one, remove the channel and join with the right one", witness.Genesis))
+		}
+	}
+	for _, witness := range c.Witnesses {
+		if saying := cmp.Or(witness.Trouble, witness.Impairment); saying != "" {
+			note(witness.Name, saying)
 		}
 	}
 	for _, group := range c.Groups {
@@ -141,11 +150,11 @@ func (c *Channel) measureMargins() {
 	c.Margin.Spare = min(c.Margin.Spare, affordable)
 }
 
-// measureSuperleaf counts a stuck node as lost, unless all are: then they wait for others.
+// measureSuperleaf counts an impaired node as lost. So is a stuck one, unless all are: then they wait for others.
 func (c *Channel) measureSuperleaf(superleaf *Superleaf) Margin {
 	superleaf.Margin.reset(len(superleaf.Nodes)/2 + 1)
 	for _, node := range superleaf.Nodes {
-		superleaf.Margin.count(node.State != Down && (node.State != Stuck || c.Health == Stalled), node.State == Unknown)
+		superleaf.Margin.count(node.State != Down && node.State != Impaired && (node.State != Stuck || c.Health == Stalled), node.State == Unknown)
 	}
 	return superleaf.Margin
 }

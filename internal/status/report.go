@@ -34,6 +34,8 @@ const (
 	Unknown State = "unknown"
 	// Stuck runs, and says that it cannot order.
 	Stuck State = "stuck"
+	// Impaired takes transactions, and says that it does not do its whole part.
+	Impaired State = "impaired"
 )
 
 // Report describes the channels of one orderer, or of several.
@@ -128,8 +130,12 @@ type Witness struct {
 	Release  string `json:"release"`
 	Follower bool   `json:"follower,omitempty"`
 	Height   uint64 `json:"height"`
-	// Trouble is the reason that /healthz gives.
-	Trouble string `json:"trouble,omitempty"`
+	// Genesis is the hash of its block 0, in hex. It is empty while the node onboards.
+	Genesis string `json:"genesis,omitempty"`
+	// Trouble is why it cannot order or follow. Without one, Impairment is what part it
+	// leaves undone. Either is the reason that /healthz gives.
+	Trouble    string `json:"trouble,omitempty"`
+	Impairment string `json:"impairment,omitempty"`
 	// Expiries has the first end of a certificate in each role, soonest first.
 	Expiries []Expiry `json:"expiries"`
 	// These only grow, until a restart. Rates and means come from two readings.

@@ -12,7 +12,7 @@ import (
 var now = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
 
 // view draws a channel: groups are parted by "|" and superleaves by " ". A node is
-// u (up), o (up by an old heartbeat), d (down), ? (unknown), or the witness: W, or S if it is stuck.
+// u (up), o (up by an old heartbeat), d (down), ? (unknown), or the witness: W, S if it is stuck, or I if it is impaired.
 func view(picture string) Channel {
 	channel, superleaves, id := Channel{Name: "c"}, 0, uint32(0)
 	quorum := func(n int) int { return (n + (n-1)/3 + 2) / 2 }
@@ -28,8 +28,9 @@ func view(picture string) Channel {
 					node.State, node.Heard = Down, nil
 				case '?':
 					node.State, node.Heard = Unknown, nil
-				case 'W', 'S':
+				case 'W', 'S', 'I':
 					channel.Witnesses = []Witness{{Name: node.Name, Node: id, Height: 10, Trouble: map[rune]string{'S': "it waits"}[mark]}}
+					channel.Witnesses[0].Impairment = map[rune]string{'I': "it cannot vote"}[mark]
 				}
 				superleaf.Nodes = append(superleaf.Nodes, node)
 			}
@@ -64,6 +65,7 @@ func TestMargins(t *testing.T) {
 		{"Wuu uuu uuu uuu", Healthy, 0, 1, 1, false},
 		{"Wud uud uuu uuu", Degraded, 0, 1, 0, false},
 		{"Wuu udd uuu uuu", Degraded, 0, 0, 1, false},
+		{"I u u u", Degraded, 0, 0, -1, false},
 		{"S u d d", Stalled, -1, -1, 0, false},
 		{"W u u u|u u u u", Healthy, 0, 1, 0, false},
 		{"W u u u|u u u u|u u u u", Healthy, 1, 1, 0, false},
@@ -139,5 +141,21 @@ func TestVersion1(t *testing.T) {
 		`"witnesses":[{"name":"n1","node":1,"release":"","height":10,"expiries":null,"transactions":0,"timed_cycles":0,"cycle_seconds":0}]}]}`
 	if got, err := json.Marshal(Merge(now, []Channel{view("W")}, nil)); err != nil || string(got) != want {
 		t.Errorf("got %s (%v)", got, err)
+	}
+}
+
+func TestDifferentGenesisBlocksAreAProblem(t *testing.T) {
+	problems := func(hashes ...string) string {
+		views := []Channel{view("W u u u"), view("u W u u"), view("u u W u")}
+		for i, hash := range hashes {
+			views[i].Witnesses[0].Genesis = hash
+		}
+		return strings.Join(Merge(now, views, nil).Channels[0].Problems, "|")
+	}
+	if got := problems("aa", "bb", "aa"); !strings.Contains(got, "n1, n3: genesis block aa") || !strings.Contains(got, "n2: genesis block bb") {
+		t.Errorf("the problems are %q", got)
+	}
+	if got := problems("aa", "", "aa"); got != "" {
+		t.Errorf("a node that names no genesis block gives the problems %q", got)
 	}
 }

@@ -1,6 +1,7 @@
 package channels
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -102,7 +103,7 @@ func (c *Channel) Errored() <-chan struct{} {
 	return c.Chain.Errored()
 }
 
-func (c *Channel) trouble() error {
+func (c *Channel) readiness() error {
 	if !c.follows() {
 		return c.Chain.WaitReady()
 	}
@@ -112,9 +113,20 @@ func (c *Channel) trouble() error {
 	return nil
 }
 
-// HealthCheck says why the channel cannot order or follow, or cannot serve one of its blocks.
-func (c *Channel) HealthCheck(context.Context) error {
-	if err := c.trouble(); err != nil {
+// HealthCheck returns the channel's Trouble, or else its Impairment.
+func (c *Channel) HealthCheck(context.Context) error { return cmp.Or(c.Trouble(), c.Impairment()) }
+
+// Impairment says what part a consenter leaves undone, though it may take transactions.
+func (c *Channel) Impairment() error {
+	if recoverable, ok := c.Chain.(chain.Recoverable); ok && !c.follows() {
+		return recoverable.Impaired()
+	}
+	return nil
+}
+
+// Trouble says why the channel cannot order or follow, or cannot serve one of its blocks.
+func (c *Channel) Trouble() error {
+	if err := c.readiness(); err != nil {
 		return err
 	}
 	if damage := c.Ledger.damage.Load(); damage != nil {
@@ -125,7 +137,7 @@ func (c *Channel) HealthCheck(context.Context) error {
 
 // Fault says why an Errored channel was closed, even if the channel has recovered since.
 func (c *Channel) Fault() error {
-	if err := c.trouble(); err != nil {
+	if err := c.readiness(); err != nil {
 		return err
 	}
 	if c.follows() {

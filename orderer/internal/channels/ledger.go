@@ -8,6 +8,7 @@ import (
 	"github.com/hyperledger/fabric-lib-go/common/metrics"
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 
+	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/internal/ledger"
 )
 
@@ -17,8 +18,9 @@ type Ledger struct {
 	height     metrics.Gauge
 	commitTime metrics.Histogram
 	// appended and counter count transactions since the ledger was opened.
-	appended atomic.Uint64
-	counter  metrics.Counter
+	appended    atomic.Uint64
+	counter     metrics.Counter
+	genesisHash atomic.Pointer[[]byte]
 	// damage is the first that a read has met. It stays, since the remedy takes a restart.
 	damage atomic.Pointer[ledger.DamageError]
 }
@@ -41,6 +43,20 @@ func (l *Ledger) Append(blocks ...*common.Block) error {
 
 // Transactions counts those appended since the ledger was opened.
 func (l *Ledger) Transactions() uint64 { return l.appended.Load() }
+
+// GenesisHash returns the hash of block 0, or nil if that cannot be read.
+func (l *Ledger) GenesisHash() []byte {
+	if known := l.genesisHash.Load(); known != nil {
+		return *known
+	}
+	block, err := l.Block(0)
+	if err != nil {
+		return nil
+	}
+	hash := chain.HeaderHash(block.Header)
+	l.genesisHash.Store(&hash)
+	return hash
+}
 
 // Block implements chain.Ledger.
 func (l *Ledger) Block(number uint64) (*common.Block, error) {

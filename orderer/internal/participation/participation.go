@@ -1,4 +1,4 @@
-// Package participation serves Fabric's channel participation API, which osnadmin speaks.
+// Package participation serves Fabric's channel participation API, which osnadmin speaks, and the request of "rcanopus resume".
 package participation
 
 import (
@@ -42,6 +42,7 @@ func NewHandler(registry *channels.Registry, maxBodyBytes int) http.Handler {
 	mux.Handle(channelsPath, methods{http.MethodGet: a.list, http.MethodPost: a.join, http.MethodPut: a.update})
 	mux.Handle(channelsPath+"/{channel}", methods{http.MethodGet: a.show, http.MethodDelete: a.remove})
 	mux.Handle(channelsPath+"/{channel}/blocks/{block}", methods{http.MethodGet: a.fetch})
+	mux.Handle(resumePath, methods{http.MethodPost: a.resume})
 	return mux
 }
 

@@ -73,6 +73,7 @@ type Chain struct {
 	mutex   sync.Mutex
 	fault   error
 	errored chan struct{}
+	awaited string
 	holding bool
 	held    []*receipt
 }
@@ -180,6 +181,33 @@ func (c *Chain) SetFault(fault error) {
 	}
 	c.fault = fault
 	c.settle()
+}
+
+// Await impairs the chain until Resume.
+func (c *Chain) Await(awaited string) {
+	c.mutex.Lock()
+	defer c.mutex.Unlock()
+	c.awaited = awaited
+}
+
+// Impaired implements chain.Recoverable.
+func (c *Chain) Impaired() error {
+	c.mutex.Lock()
+	defer c.mutex.Unlock()
+	if c.awaited == "" {
+		return nil
+	}
+	return errors.New("it waits for " + c.awaited)
+}
+
+// Resume implements chain.Recoverable.
+func (c *Chain) Resume() (awaited string, err error) {
+	c.mutex.Lock()
+	defer c.mutex.Unlock()
+	if awaited, c.awaited = c.awaited, ""; awaited == "" {
+		return "", errors.New("it waits for nothing")
+	}
+	return awaited, nil
 }
 
 // WaitReady implements chain.Chain.

@@ -2,7 +2,7 @@ package statuspage
 
 import (
 	"cmp"
-	"context"
+	"encoding/hex"
 	"slices"
 	"strings"
 	"time"
@@ -21,7 +21,7 @@ type Source struct {
 	Warning  time.Duration
 }
 
-func (s Source) report(ctx context.Context, now time.Time) status.Report {
+func (s Source) report(now time.Time) status.Report {
 	var expiries []status.Expiry
 	for role, end := range s.Expiries() {
 		expiries = append(expiries, status.Expiry{Role: role, End: end, Soon: end.Sub(now) <= s.Warning})
@@ -29,19 +29,24 @@ func (s Source) report(ctx context.Context, now time.Time) status.Report {
 	slices.SortFunc(expiries, func(a, b status.Expiry) int { return cmp.Or(a.End.Compare(b.End), cmp.Compare(a.Role, b.Role)) })
 	var described []status.Channel
 	for _, channel := range s.Channels.List() {
-		described = append(described, describe(ctx, channel, expiries))
+		described = append(described, describe(channel, expiries))
 	}
 	return status.Merge(now, described, nil)
 }
 
-func describe(ctx context.Context, channel *channels.Channel, expiries []status.Expiry) status.Channel {
+func describe(channel *channels.Channel, expiries []status.Expiry) status.Channel {
 	described := status.Channel{Name: channel.Name}
 	self := status.Witness{Release: version.Version, Follower: channel.Relation() == channels.Follower, Expiries: expiries}
 	if stored := channel.Stored(); stored != nil {
 		self.Height, self.Transactions = stored.Height(), stored.Transactions()
 	}
-	if err := channel.HealthCheck(ctx); err != nil {
+	if channel.Ledger != nil {
+		self.Genesis = hex.EncodeToString(channel.Ledger.GenesisHash())
+	}
+	if err := channel.Trouble(); err != nil {
 		self.Trouble = strings.TrimPrefix(err.Error(), chain.ErrUnavailable.Error()+": ")
+	} else if err := channel.Impairment(); err != nil {
+		self.Impairment = err.Error()
 	}
 	if observable, ok := channel.Chain.(chain.Observable); ok {
 		// If it fails, the node is a follower, or Trouble says why.

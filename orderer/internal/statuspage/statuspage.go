@@ -32,7 +32,7 @@ func NewHandler(source Source) http.Handler {
 	}
 	mux.HandleFunc("GET "+status.Path, func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
-		if err := json.NewEncoder(w).Encode(source.report(r.Context(), time.Now())); err != nil {
+		if err := json.NewEncoder(w).Encode(source.report(time.Now())); err != nil {
 			logger.Debugf("The client missed its status: %v", err)
 		}
 	})

@@ -17,6 +17,7 @@ import (
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/ledgercheck"
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/overview"
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/proofs"
+	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/resume"
 	"github.com/rcanopus/rcanopus/internal/version"
 )
 
@@ -46,7 +47,7 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	root.AddCommand(demoCommand(), devnetCommand(), versionCommand())
 	root.AddCommand(genesis.Command(), config.Command())
 	root.AddCommand(migrateCommand())
-	root.AddCommand(overview.Command())
+	root.AddCommand(overview.Command(), resume.Command())
 	root.AddCommand(compose.Command())
 	root.AddCommand(benchmark.Command())
 	root.AddCommand(proofs.SubmitCommand(), proofs.ProofCommand(), ledgercheck.Command())

@@ -47,10 +47,10 @@ func (t targets) newAsker(addresses []string) (*asker, error) {
 	if err != nil {
 		return nil, err
 	}
-	a := &asker{scheme: "http", channel: t.channel}
+	a := &asker{channel: t.channel}
 	for _, address := range slices.Concat(addresses, listed) {
-		if _, port, err := net.SplitHostPort(address); err != nil || port == "" || strings.ContainsAny(address, "/@?# ") {
-			return nil, fmt.Errorf("%.100q is no address; write HOST:PORT, as in 127.0.0.1:8443, and give --tls-ca for TLS", address)
+		if err := ordererconn.CheckHTTPAddress(address); err != nil {
+			return nil, err
 		}
 		if !slices.Contains(a.addresses, address) {
 			a.addresses = append(a.addresses, address)
@@ -59,18 +59,8 @@ func (t targets) newAsker(addresses []string) (*asker, error) {
 	if len(a.addresses) == 0 {
 		return nil, errors.New("no orderer is named; give the HOST:PORT of an operations port, or --network with a devnet's folder")
 	}
-	transport := &http.Transport{}
-	if t.tls != (ordererconn.Options{}) {
-		a.scheme = "https"
-		if transport.TLSClientConfig, err = t.tls.TLSConfig(); err != nil {
-			return nil, err
-		}
-	}
-	a.client = &http.Client{
-		Transport: transport, Timeout: t.timeout,
-		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-	}
-	return a, nil
+	a.client, a.scheme, err = t.tls.HTTPClient(t.timeout)
+	return a, err
 }
 
 func (t targets) listed() (addresses []string, err error) {
@@ -95,7 +85,7 @@ func (a *asker) ask(ctx context.Context) (status.Report, error) {
 	for i, address := range a.addresses {
 		asking.Go(func() (err error) {
 			if answers[i], err = a.askOne(ctx, address); err != nil {
-				failures[i] = plain(fmt.Sprintf("%s: %v", address, err))
+				failures[i] = ordererconn.Plain(fmt.Sprintf("%s: %v", address, err))
 			}
 			return nil
 		})

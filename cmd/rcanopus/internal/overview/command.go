@@ -43,7 +43,7 @@ func Command() *cobra.Command {
 One orderer is enough. It knows its own group well and the others in part, so name
 more to see more. What none of them knows is shown as unknown, or as a question mark.
 
-Exit codes: 0 healthy; 3 degraded: it orders, but something is down, excluded or about to expire;
+Exit codes: 0 healthy; 3 degraded: it orders, but something is down, impaired, excluded or about to expire;
 4 stalled: no orderer that answered can order; 1 no status could be had; 2 wrong usage.`,
 		Example: `  rcanopus status --network net --watch
   rcanopus status 127.0.0.1:8443 --json

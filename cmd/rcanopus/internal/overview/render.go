@@ -5,20 +5,10 @@ import (
 	"strings"
 	"text/tabwriter"
 	"time"
-	"unicode"
 
+	"github.com/rcanopus/rcanopus/internal/ordererconn"
 	"github.com/rcanopus/rcanopus/internal/status"
 )
-
-// plain keeps an orderer's words from moving the cursor, or breaking a line or a column.
-func plain(text string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsPrint(r) {
-			return r
-		}
-		return unicode.ReplacementChar
-	}, text)
-}
 
 func render(report status.Report) string {
 	var text strings.Builder
@@ -35,7 +25,7 @@ func render(report status.Report) string {
 }
 
 func renderChannel(text *strings.Builder, channel *status.Channel) {
-	fmt.Fprintf(text, "Channel %s is %s: height %d", plain(channel.Name), channel.Health, channel.Height)
+	fmt.Fprintf(text, "Channel %s is %s: height %d", ordererconn.Plain(channel.Name), channel.Health, channel.Height)
 	if len(channel.Groups) > 0 {
 		fmt.Fprintf(text, ", cycle %d, epoch %d\n%s", channel.Cycle, channel.Epoch, margin(channel.Margin, "groups"))
 	}
@@ -44,14 +34,14 @@ func renderChannel(text *strings.Builder, channel *status.Channel) {
 	}
 	text.WriteString("\n")
 	for _, problem := range channel.Problems {
-		fmt.Fprintf(text, "! %s\n", plain(problem))
+		fmt.Fprintf(text, "! %s\n", ordererconn.Plain(problem))
 	}
 
 	var table strings.Builder
 	columns := tabwriter.NewWriter(&table, 0, 0, 2, ' ', 0)
 	row := func(cells ...string) {
 		for i, cell := range cells {
-			cells[i] = plain(cell)
+			cells[i] = ordererconn.Plain(cell)
 		}
 		fmt.Fprintln(columns, strings.Join(cells, "\t"))
 	}
