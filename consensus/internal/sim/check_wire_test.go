@@ -28,12 +28,16 @@ type audit struct {
 	forgetful map[cycle.Lane]bool
 	// contradictions counts those of Byzantine and of forgetful superleaves.
 	contradictions int
+	// newest is each honest superleaf's last transaction block.
+	newest map[topology.SuperleafID]cycle.Cursor
+	statements
 }
 
 func newAudit() audit {
 	return audit{
 		said: map[utterance]string{}, certified: map[position][]byte{},
 		checked: map[[sha256.Size]byte]bool{}, payloads: map[string][]byte{}, forgetful: map[cycle.Lane]bool{},
+		newest: map[topology.SuperleafID]cycle.Cursor{}, statements: newStatements(),
 	}
 }
 
@@ -83,19 +87,30 @@ func (p *packet) seatMessage() *seatpb.Message {
 }
 
 func (c *cluster) checkPacketLocked(p *packet) {
-	switch p.kind {
-	case kindSeat:
-		c.checkSeatLocked(p.from, p.seatMessage())
-	case kindRecord:
-		if head, tail := p.open(); !p.from.byzantine.Load() {
-			c.checkCertificateLocked(p.from, head.GetRecord(), tail)
-		}
-	case kindTxBlock:
-		head, _ := p.open()
-		if header := head.GetTransactionBlock().GetHeader(); topology.SuperleafID(header.GetSuperleaf()) == p.from.Superleaf.ID {
-			c.sayOnceLocked(p.from, utterance{what: "transaction block", birth: header.Birth, position: position{sequence: header.Sequence}}, string(header.Root))
+	if p.kind != kindSeat && p.kind != kindRecord && p.kind != kindTxBlock {
+		return
+	}
+	head, tail := p.open()
+	m := p.seatMessage()
+	c.learnLocked(p.from, head, tail, m)
+	switch header := head.GetTransactionBlock().GetHeader(); {
+	case p.kind == kindSeat:
+		c.checkSeatLocked(p.from, m)
+	case p.kind == kindRecord && !p.from.byzantine.Load():
+		c.checkCertificateLocked(p.from, head.GetRecord(), tail)
+	case topology.SuperleafID(header.GetSuperleaf()) == p.from.Superleaf.ID:
+		u := utterance{what: "transaction block", birth: header.Birth, position: position{sequence: header.Sequence}}
+		if c.sayOnceLocked(p.from, u, string(header.Root)) {
+			c.audit.newest[p.from.Superleaf.ID] = cycle.Cursor{Lane: cycle.Lane{Superleaf: p.from.Superleaf.ID, Birth: header.Birth}, Sequence: header.Sequence}
 		}
 	}
+}
+
+// learnReplacementLocked shows the audit what a filter sends in place of a packet.
+func (c *cluster) learnReplacementLocked(p *packet) {
+	forged := p.replaced()
+	head, tail := forged.open()
+	c.learnLocked(p.from, head, tail, forged.seatMessage())
 }
 
 func (c *cluster) checkSeatLocked(from *process, m *seatpb.Message) {
@@ -116,6 +131,7 @@ func (c *cluster) checkSeatLocked(from *process, m *seatpb.Message) {
 	if sealed := m.Sealed; sealed != nil {
 		if u := at("seal", sealed.Sequence, 0); c.sayOnceLocked(from, u, string(sealed.Digest)) {
 			c.checkDurableLocked(from, u, sealed.GetSeal().GetSignature())
+			c.checkSealLocked(from, u.position, sealed.Digest)
 		}
 	}
 	if m.Certificate != nil && !from.byzantine.Load() {
@@ -139,22 +155,34 @@ func (c *cluster) sayOnceLocked(from *process, u utterance, content string) (fir
 	return !repeated && !from.byzantine.Load()
 }
 
-// checkDurableLocked looks for some bytes in what a majority of the superleaf has synced to its log.
 func (c *cluster) checkDurableLocked(from *process, u utterance, content []byte) {
-	missing := len(from.Superleaf.Nodes)/2 + 1
+	if !c.isDurableLocked(from.Superleaf, content) {
+		c.violatedLocked("durable vote", "%s sends what its superleaf could still forget: %+v", from, u)
+	}
+}
+
+// isDurableLocked looks for some bytes in what a majority of a superleaf has synced to its log.
+func (c *cluster) isDurableLocked(whole *topology.Superleaf, content []byte) bool {
+	missing := len(whole.Nodes)/2 + 1
 	for _, members := range c.history.epochs {
-		if superleaf := members.Superleaf(from.Superleaf.ID); superleaf != nil {
+		if superleaf := members.Superleaf(whole.ID); superleaf != nil {
 			missing = min(missing, len(superleaf.Nodes)/2+1)
 		}
 	}
 	for _, p := range c.all {
-		if missing > 0 && p.Superleaf == from.Superleaf && p.hasSynced(content) {
+		if missing > 0 && p.Superleaf == whole && p.hasSynced(content) {
 			missing--
 		}
 	}
-	if missing > 0 {
-		c.violatedLocked("durable vote", "%s sends what its superleaf could still forget: %+v", from, u)
+	return missing == 0
+}
+
+// seatsOf lists the members of an instance, in the order in which they lead.
+func seatsOf(members *topology.Topology, instance uint32) []*topology.Superleaf {
+	if group := members.Group(topology.GroupID(instance)); group != nil {
+		return group.Superleaves
 	}
+	return members.Superleaves()
 }
 
 func (c *cluster) checkCertificateLocked(from *process, ref *wire.RecordRef, encoded []byte) {
@@ -173,10 +201,7 @@ func (c *cluster) checkCertificateLocked(from *process, ref *wire.RecordRef, enc
 		return
 	}
 	epoch := c.history.epochs[ref.Epoch]
-	members := epoch.Superleaves()
-	if group := epoch.Group(topology.GroupID(ref.Instance)); group != nil {
-		members = group.Superleaves
-	}
+	members := seatsOf(epoch, ref.Instance)
 	statement, sealers := c.sealStatement(ref, &certificate), map[*topology.Superleaf]bool{}
 	for _, seal := range certificate.Seals {
 		signer := epoch.Node(topology.NodeID(seal.Node))

@@ -51,6 +51,7 @@ type workload struct {
 	transactions []*transaction
 	byKey        map[chain.Key]*transaction
 	clients      []*client
+	uncommitted  []acknowledgement
 }
 
 func newWorkload() workload { return workload{byKey: map[chain.Key]*transaction{}} }
@@ -113,6 +114,7 @@ func (c *cluster) answer(s *submission, err error) {
 	if err != nil {
 		c.logf("%s refuses %s: %v", s.via, s.transaction, err)
 	} else {
+		c.uncommitted = append(c.uncommitted, acknowledgement{s, time.Now()})
 		c.logf("%s acknowledges %s", s.via, s.transaction)
 	}
 }

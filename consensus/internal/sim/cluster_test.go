@@ -178,6 +178,7 @@ func (c *cluster) run(duration time.Duration) {
 	for ; duration > 0; duration -= step {
 		time.Sleep(min(duration, step))
 		c.checkBounds()
+		c.checkHealth()
 		c.mu.Lock()
 		failed := len(c.failures) > 0
 		c.mu.Unlock()

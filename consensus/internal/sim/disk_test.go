@@ -91,8 +91,8 @@ func (f watchedFile) Sync() error {
 	if now.crashAtSync == 1 {
 		p.cutPower(l, " between a write and its sync")
 	}
-	if f.isLog && now.logDelay > 0 {
-		time.Sleep(now.logDelay)
+	if f.isLog {
+		time.Sleep(now.logDelay + p.cluster.lagOf(p))
 	}
 	for f.isLog && now.logStalled && !l.powerless.Load() && p.cluster.ctx.Err() == nil {
 		time.Sleep(20 * time.Millisecond)

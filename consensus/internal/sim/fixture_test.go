@@ -59,14 +59,14 @@ var fixtures = map[string]*fixture{}
 
 // fixtureFor must be called in a bubble, whose clock the certificates follow.
 func fixtureFor(nodes shape, tuning topology.Tuning) *fixture {
-	return fixtureWith(nodes, tuning, topology.PeerProtocolRaft)
+	return fixtureWith(nodes, tuning, topology.PeerProtocolRaft, topology.Protocol2)
 }
 
-func fixtureWith(nodes shape, tuning topology.Tuning, peerProtocol string) *fixture {
-	key := fmt.Sprint(nodes, tuning, peerProtocol)
+func fixtureWith(nodes shape, tuning topology.Tuning, peerProtocol string, protocol topology.Protocol) *fixture {
+	key := fmt.Sprint(nodes, tuning, peerProtocol, protocol)
 	if fixtures[key] == nil {
 		network := must(netgen.Generate(netgen.Spec{
-			Shape: nodes, Tuning: tuning, PeerProtocol: peerProtocol,
+			Shape: nodes, Tuning: tuning, PeerProtocol: peerProtocol, Protocol: protocol,
 			BatchSize: channelconfig.BatchSize{MaxMessageCount: blockEnvelopes, PreferredMaxBytes: 1 << 20, AbsoluteMaxBytes: 2 << 20},
 		}))
 		fixtures[key] = &fixture{Network: network, config: must(channelconfig.FromBlock(network.Genesis)), founders: network.Topology}

@@ -13,6 +13,8 @@ import (
 	"github.com/rcanopus/rcanopus/consensus/internal/seat/seatpb"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/consensus/topology"
+	"github.com/rcanopus/rcanopus/internal/blockmeta"
+	"github.com/rcanopus/rcanopus/internal/merkle"
 )
 
 func pick[T any](rng *rand.Rand, from []T) T { return from[rng.IntN(len(from))] }
@@ -23,12 +25,24 @@ type forger struct {
 	// unsent is a valid transaction that no client sent, and invalid one with a
 	// broken signature. The validity checker fails if either is committed.
 	unsent, invalid []byte
+	// accomplices are the nodes whose keys it uses beside its own.
+	accomplices processes
+}
+
+func (a *adversary) newForger() *forger {
+	f := &forger{adversary: a, unsent: a.newEnvelope(8), invalid: a.newEnvelope(8)}
+	f.invalid[len(f.invalid)-1] ^= 1
+	return f
+}
+
+// signers pads the keys that it has with repeats of its own.
+func (f *forger) signers(own *process, least int) processes {
+	return append(slices.Clone(f.accomplices), slices.Repeat(processes{own}, max(least-len(f.accomplices), 1))...)
 }
 
 // forge rewrites a share of what the superleaf says: of the given kinds, or else of all.
 func (a *adversary) forge(share float64, kinds ...kind) *filter {
-	f := &forger{a, a.newEnvelope(8), a.newEnvelope(8)}
-	f.invalid[len(f.invalid)-1] ^= 1
+	f := a.newForger()
 	return a.behave(fmt.Sprintf("forges %.0f%% of its messages of kinds %v", 100*share, kinds), func(p *packet) bool {
 		if !a.says(p) || len(kinds) > 0 && !slices.Contains(kinds, p.kind) || a.rng.Float64() >= share {
 			return false
@@ -104,11 +118,15 @@ func (f *forger) record(signer *process, ref *wire.RecordRef, tail []byte) []byt
 	}
 	certificate.Value = wire.Marshal(&value)
 	if way := f.rng.IntN(3); way > 0 {
-		own := signer.sign(f.sealStatement(ref, &certificate))
+		statement := f.sealStatement(ref, &certificate)
+		own := signer.sign(statement)
 		for _, seal := range certificate.Seals {
 			if seal.Signature = own.Value; way == 1 {
 				seal.Node = uint32(pick(f.rng, f.members).ID)
 			}
+		}
+		for i, accomplice := range f.accomplices[:min(len(f.accomplices), len(certificate.Seals))] {
+			certificate.Seals[i] = accomplice.seal(statement)
 		}
 	}
 	return wire.Marshal(&certificate)
@@ -136,9 +154,17 @@ func (f *forger) blocks(signer *process, head *wire.Blocks, tail []byte) []byte 
 			block.Header = genuine.Header
 		case 1:
 			lastConfig, metadata, _ := chain.ReadMetadata(&genuine)
-			value, header := chain.MetadataValue(lastConfig, metadata), chain.SignatureHeader(signer.Identity)
-			own := &common.MetadataSignature{SignatureHeader: header, Signature: signer.sign(chain.SignedBytes(value, header, block.Header)).Value}
-			chain.SetMetadata(block, lastConfig, value, []*common.MetadataSignature{own, own, own})
+			if decoded, err := blockmeta.Decode(metadata); err == nil {
+				decoded.Root = merkle.Root(block.Data.Data)
+				metadata = decoded.Encode()
+			}
+			value := chain.MetadataValue(lastConfig, metadata)
+			var signatures []*common.MetadataSignature
+			for _, p := range f.signers(signer, 3) {
+				header := chain.SignatureHeader(p.Identity)
+				signatures = append(signatures, &common.MetadataSignature{SignatureHeader: header, Signature: p.sign(chain.SignedBytes(value, header, block.Header)).Value})
+			}
+			chain.SetMetadata(block, lastConfig, value, signatures)
 		}
 		parts[i], previous = wire.Marshal(block), chain.HeaderHash(block.Header)
 	}
@@ -152,9 +178,10 @@ func (f *forger) checkpoint(signer *process, signed *wire.SignedCheckpoint) {
 	}
 	state.Cycle, state.Cursors = state.Cycle+1000, nil
 	signed.Checkpoint = state.Encode()
-	own := signer.sign(cycle.CheckpointStatement(f.domainOf(state.Epoch), signed.Checkpoint))
-	for i := range signed.Signatures {
-		signed.Signatures[i] = own
+	signers := f.signers(signer, len(signed.Signatures))
+	signed.Signatures = nil
+	for _, p := range signers {
+		signed.Signatures = append(signed.Signatures, p.sign(cycle.CheckpointStatement(f.domainOf(state.Epoch), signed.Checkpoint)))
 	}
 }
 

@@ -87,7 +87,8 @@ func TestLateTransactionsGoThroughOtherSuperleaves(t *testing.T) {
 
 func simulateToAll(t *testing.T, nodes shape, scenario func(*cluster)) {
 	t.Helper()
-	simulateWith(t, func() *fixture { return fixtureWith(nodes, brisk(), topology.PeerProtocolBFT) }, func(c *cluster) { c.play(scenario) })
+	prepare := func() *fixture { return fixtureWith(nodes, brisk(), topology.PeerProtocolBFT, topology.Protocol2) }
+	simulateWith(t, prepare, func(c *cluster) { c.play(scenario) })
 }
 
 // sendToAll sends each transaction to every live node, as a gateway does.

@@ -13,7 +13,7 @@ import (
 // before the first node starts, so that it does not depend on the run.
 //
 // It stays within the model: at most f superleaves of each group, and under a
-// third of all, are Byzantine or wiped, and any other loses at most one disk.
+// third of all, are Byzantine, wiped or rolled back, and any other loses at most one disk.
 type plan struct {
 	*cluster
 	rng *rand.Rand
@@ -27,9 +27,13 @@ type plan struct {
 	faulty []*topology.Superleaf
 	// nodes leaves out twins, which come to be during the run.
 	nodes processes
-	// epochs are the topologies that the run is to go through. No disk is lost if there are several.
+	// epochs are the topologies that the run is to go through.
 	epochs []*topology.Topology
 	events []event
+	// settling is for how long the last epoch runs before progress is demanded.
+	settling time.Duration
+	// sequel comes once the network has recovered from the events.
+	sequel func()
 }
 
 type event struct {
@@ -40,17 +44,23 @@ type event struct {
 func newPlan(c *cluster, rng *rand.Rand, changes []*topology.Topology) *plan {
 	p := &plan{cluster: c, rng: rng, cold: rng.IntN(10) == 0, spent: map[*topology.Superleaf]bool{}, nodes: c.all}
 	p.epochs = append([]*topology.Topology{c.founders}, changes...)
-	// The longest outlasts every timer by which a node finds itself in trouble.
-	p.window = weighted(rng, []choice[time.Duration]{{4, time.Second}, {8, 3 * time.Second}, {6, 6 * time.Second}, {2, 16 * time.Second}})
+	// The last two outlast every timer by which a node finds itself in trouble, and the last also the health checker's bound.
+	p.window = weighted(rng, []choice[time.Duration]{{8, time.Second}, {16, 3 * time.Second}, {12, 6 * time.Second}, {3, 16 * time.Second}, {1, 45 * time.Second}})
 	p.setScene()
+	if rng.IntN(4) == 0 {
+		p.lyingLeader()
+	}
 	for range 2 {
-		if rng.IntN(5) < 2 {
+		if rng.IntN(4) == 0 {
 			p.byzantineSuperleaf()
 		}
 	}
 	faults := []choice[func()]{
-		{6, p.partitionSome}, {4, p.cutOneWay}, {3, p.loseSome}, {3, p.jumbleSome},
+		{6, p.partitionSome}, {4, p.cutOneWay}, {3, p.loseSome}, {3, p.jumbleSome}, {3, p.cutOneLink}, {3, p.slowSome},
 		{5, p.crashSome}, {4, p.crashInSync}, {4, p.wipeSome}, {3, p.spoilDisk},
+	}
+	if len(changes) > 0 {
+		faults = append(faults, choice[func()]{8, p.wipeSome})
 	}
 	for range 1 + rng.IntN(4) {
 		weighted(rng, faults)()
@@ -58,6 +68,7 @@ func newPlan(c *cluster, rng *rand.Rand, changes []*topology.Topology) *plan {
 	p.sendSome()
 	p.readSome()
 	p.changeSome()
+	p.sequel = weighted(rng, []choice[func()]{{7, func() {}}})
 	return p
 }
 
@@ -76,7 +87,9 @@ func (p *plan) play() {
 	for next := p.nextEpoch(); next != nil; next = p.nextEpoch() {
 		p.changeTo(next)
 	}
+	p.run(p.settling)
 	p.checkProgress()
+	p.sequel()
 }
 
 func (p *plan) at(when time.Duration, do func()) { p.events = append(p.events, event{when, do}) }
@@ -137,6 +150,31 @@ func (p *plan) cutOneWay() {
 	p.during(func() *filter { return cut(side) })
 }
 
+// cutOneLink parts two nodes, two superleaves or two groups.
+func (p *plan) cutOneLink() {
+	around := pick(p.rng, []func(*process) processes{
+		func(node *process) processes { return processes{node} },
+		func(node *process) processes { return p.superleaf(node.Superleaf.ID) },
+		func(node *process) processes { return p.group(node.Superleaf.Group.ID) },
+	})
+	one := around(pick(p.rng, p.nodes))
+	if len(one) == len(p.nodes) {
+		one, around = one[:1], func(node *process) processes { return processes{node} }
+	}
+	if rest := p.nodes.without(one...); len(rest) > 0 {
+		other := around(pick(p.rng, rest))
+		p.during(func() *filter { return p.cutLink(one, other) })
+	}
+}
+
+// slowSome often takes a group's first leader.
+func (p *plan) slowSome() {
+	one := pick(p.rng, p.nodes)
+	victims := pick(p.rng, []processes{{one}, p.superleaf(one.Superleaf.Group.Superleaves[0].ID)})
+	kind, delay := pick(p.rng, []func(time.Duration) lag{steady, stutter}), p.upTo(pick(p.rng, []time.Duration{200 * time.Millisecond, 1500 * time.Millisecond}))
+	p.during(func() *filter { return p.slow(victims, kind(delay)) })
+}
+
 func (p *plan) loseSome() {
 	victims, share := p.some(), 0.05+0.45*p.rng.Float64()
 	p.during(func() *filter { return p.lose(victims, share) })
@@ -188,70 +226,6 @@ func (p *plan) claimFaulty(superleaf *topology.Superleaf) bool {
 	}
 	p.spent[superleaf], p.faulty = true, append(p.faulty, superleaf)
 	return true
-}
-
-func (p *plan) wipeSome() {
-	one := pick(p.rng, p.nodes)
-	victims := p.superleaf(one.Superleaf.ID)
-	switch {
-	case len(p.epochs) > 1:
-		p.crashSome()
-		return
-	case !p.cold && len(victims) >= 3 && !p.spent[one.Superleaf] && p.rng.IntN(3) > 0:
-		p.spent[one.Superleaf], victims = true, processes{one}
-	case p.cold || !p.claimFaulty(one.Superleaf):
-		p.crashSome()
-		return
-	}
-	start, end := p.span()
-	p.at(start, victims.wipe)
-	p.at(end, victims.start)
-}
-
-// byzantineSuperleaf often takes a group's first leader. Half of its attacks never end.
-func (p *plan) byzantineSuperleaf() {
-	group := pick(p.rng, p.nodes).Superleaf.Group
-	superleaf := pick(p.rng, []*topology.Superleaf{group.Superleaves[0], pick(p.rng, group.Superleaves)})
-	if !p.claimFaulty(superleaf) {
-		return
-	}
-	others := p.nodes.without(p.superleaf(superleaf.ID)...)
-	victims := others.where(func(*process) bool { return p.rng.IntN(2) == 0 })
-	censored := pick(p.rng, others).Superleaf.ID
-	share := pick(p.rng, []float64{0.1, 0.5, 1})
-	withheld := pick(p.rng, [][]kind{{kindRecord, kindTxBlock}, {kindTxBlock}, {kindSeat}, {kindChecked}, {kindSignatures, kindBlocks}, {kindStatus}})
-	forged := pick(p.rng, [][]kind{nil, nil, {kindRecord, kindTxBlock}, {kindStatus}, {kindSeat}})
-
-	var a *adversary
-	p.at(0, func() { a = p.corrupt(superleaf.ID) })
-	if p.rng.IntN(3) == 0 {
-		var copies *twins
-		p.at(0, func() { copies = a.twin() })
-		p.attack(func() *filter { return copies.split(victims) })
-		for range 3 {
-			p.at(p.upTo(p.window), func() { p.submit(copies.first[0], copies.second[0]) })
-		}
-		return
-	}
-	attacks := []func() *filter{
-		func() *filter { return a.withhold(victims, withheld...) },
-		func() *filter { return a.censor(censored) },
-		func() *filter { return a.replay() },
-		func() *filter { return a.forge(share, forged...) },
-		func() *filter { return a.forge(1, kindBlocks) },
-		func() *filter { return a.flood(victims, 2<<10, 200*time.Millisecond) },
-	}
-	for range 1 + p.rng.IntN(2) {
-		p.attack(pick(p.rng, attacks))
-	}
-}
-
-func (p *plan) attack(begin func() *filter) {
-	if p.rng.IntN(2) == 0 {
-		p.during(begin)
-	} else {
-		p.at(p.upTo(p.window/4), func() { begin() })
-	}
 }
 
 // sendSome sends short bursts through one node, duplicates through several, and at times a config transaction.

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/rcanopus/rcanopus/consensus/internal/node"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
@@ -53,6 +54,8 @@ type life struct {
 	ctx       context.Context
 	cancel    context.CancelFunc
 	follower  sync.WaitGroup
+	// healthySince is zero while the process reports trouble.
+	healthySince time.Time
 }
 
 func (c *cluster) addProcess(name string, member *topology.Node, signer notarised) *process {
@@ -150,6 +153,20 @@ func (ps processes) has(p *process) bool { return slices.Contains(ps, p) }
 
 func (ps processes) without(others ...*process) processes {
 	return ps.where(func(p *process) bool { return !slices.Contains(others, p) })
+}
+
+// seated counts the superleaves of which the processes are a majority.
+func (ps processes) seated(superleaves []*topology.Superleaf) (seats int) {
+	for _, superleaf := range superleaves {
+		if present := ps.where(func(p *process) bool { return p.Superleaf.ID == superleaf.ID }); 2*len(present) > len(superleaf.Nodes) {
+			seats++
+		}
+	}
+	return seats
+}
+
+func (ps processes) haveQuorum(superleaves []*topology.Superleaf) bool {
+	return ps.seated(superleaves) >= quorumOf(len(superleaves))
 }
 
 func (ps processes) start() {

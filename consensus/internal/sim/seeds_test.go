@@ -35,7 +35,8 @@ func TestSeeds(t *testing.T) {
 					t.Logf("to run the same plan again: make replay SEED=%d", seed)
 				}
 			}()
-			protocol := weighted(rng, []choice[string]{{7, topology.PeerProtocolRaft}, {1, topology.PeerProtocolBFT}})
+			peers := weighted(rng, []choice[string]{{7, topology.PeerProtocolRaft}, {1, topology.PeerProtocolBFT}})
+			protocol := weighted(rng, []choice[topology.Protocol]{{1, topology.Protocol1}, {3, topology.Protocol2}})
 			var rosters []roster
 			if rng.IntN(5) == 0 {
 				changing := weighted(rng, changingShapes)
@@ -43,24 +44,34 @@ func TestSeeds(t *testing.T) {
 			}
 			var changes []*topology.Topology
 			prepare := func() *fixture {
-				f := fixtureWith(nodes, tuning, protocol)
-				if rosters == nil && len(nodes) > 3 && rng.IntN(2) == 0 {
-					return f.placed("eu/west", "eu/east", "us", "us")
+				f := fixtureWith(nodes, tuning, peers, protocol)
+				if rosters != nil {
+					for _, next := range rosters[1:] {
+						changes = append(changes, f.part(next, pick(rng, []topology.Tuning{tuning, weighted(rng, tunings())})))
+					}
+					f = f.foundedBy(rosters[0])
+				} else if len(nodes) > 3 && rng.IntN(2) == 0 {
+					f = f.placed("eu/west", "eu/east", "us", "us")
 				}
-				if rosters == nil {
-					return f
+				if protocol == topology.Protocol1 && rng.IntN(5) < 2 {
+					changes = withUpgrade(f.founders, changes)
 				}
-				for _, next := range rosters[1:] {
-					changes = append(changes, f.part(next, pick(rng, []topology.Tuning{tuning, weighted(rng, tunings())})))
-				}
-				return f.foundedBy(rosters[0])
+				return f
 			}
 			simulateWith(t, prepare, func(c *cluster) {
-				c.logf("seed %d: superleaves %v, members %v, tuning %+v, peer protocol %s", seed, nodes, rosters, tuning, protocol)
+				c.logf("seed %d: superleaves %v, members %v, tuning %+v, protocol %d, peer protocol %s", seed, nodes, rosters, tuning, protocol, peers)
 				newPlan(c, rng, changes).play()
 			})
 		})
 	}
+}
+
+// withUpgrade puts an upgrade to protocol 2 before the other changes.
+func withUpgrade(founders *topology.Topology, changes []*topology.Topology) (all []*topology.Topology) {
+	for _, members := range append([]*topology.Topology{founders}, changes...) {
+		all = append(all, upgraded(members))
+	}
+	return all
 }
 
 type changingShape struct {
@@ -79,6 +90,9 @@ var changingShapes = []choice[changingShape]{
 	{6, changingShape{grid("1x5x1"), []roster{upTo(4), {2, 3, 4, 5}}}},
 	{3, changingShape{grid("1x5x1"), []roster{upTo(4), upTo(5), {1, 3, 4, 5}}}},
 	{3, changingShape{shape{{3, 1, 1, 1}}, []roster{{1, 4, 5, 6}, upTo(6)}}},
+	{3, changingShape{shape{{1, 2, 1, 1}}, []roster{{1, 2, 4, 5}, {1, 3, 4, 5}}}},
+	{3, changingShape{shape{{1, 4, 1, 1}}, []roster{upTo(7), upTo(7).without(5)}}},
+	{1, changingShape{shape{{1, 1, 1, 4}, {1}, {1}}, []roster{upTo(9).without(7), upTo(9).without(4)}}},
 	{4, changingShape{grid("4x1x1"), []roster{{1}, upTo(3), upTo(4)}}},
 	{4, changingShape{grid("4x1x1"), []roster{upTo(4), {2, 3, 4}}}},
 	{2, changingShape{grid("4x1x1"), []roster{upTo(3), {3, 4}}}},
@@ -124,6 +138,10 @@ var shapes = []choice[shape]{
 	{1, grid("1x4x3")},
 	{4, grid("3x4x1")},
 	{1, grid("4x4x1")},
+	{6, shape{{3, 1, 1, 1}, {1}, {3}}},
+	{2, shape{{1, 1, 1, 3}, {3}}},
+	{1, grid("2x4x3")},
+	{1, grid("3x4x3")},
 }
 
 func tunings() []choice[topology.Tuning] {

@@ -16,15 +16,16 @@ import (
 type kind protowire.Number
 
 var (
-	kindRaft       = kindNamed("raft")
-	kindSeat       = kindNamed("seat")
-	kindStatus     = kindNamed("status")
-	kindRecord     = kindNamed("record")
-	kindTxBlock    = kindNamed("transaction_block")
-	kindBlocks     = kindNamed("blocks")
-	kindSignatures = kindNamed("signatures")
-	kindForward    = kindNamed("forward")
-	kindChecked    = kindNamed("checked")
+	kindRaft        = kindNamed("raft")
+	kindSeat        = kindNamed("seat")
+	kindStatus      = kindNamed("status")
+	kindRecord      = kindNamed("record")
+	kindTxBlock     = kindNamed("transaction_block")
+	kindBlocks      = kindNamed("blocks")
+	kindSignatures  = kindNamed("signatures")
+	kindForward     = kindNamed("forward")
+	kindChecked     = kindNamed("checked")
+	kindAttestation = kindNamed("attestation")
 )
 
 func kindNamed(field protoreflect.Name) kind {
@@ -59,6 +60,11 @@ func (p *packet) open() (head *wire.Message, tail []byte) {
 	return head, tail
 }
 
+// replaced is the packet that a filter has put in this one's place.
+func (p *packet) replaced() *packet {
+	return &packet{from: p.from, to: p.to, kind: kindOf(p.Replace), sent: simnet.Packet{Data: p.Replace}}
+}
+
 func (p *packet) crossesGroups() bool { return p.from.Superleaf.Group != p.to.Superleaf.Group }
 
 // filter is one fault of the network, or one way in which a Byzantine process treats messages.
@@ -69,6 +75,9 @@ type filter struct {
 	apply     func(*packet) bool
 	byzantine bool
 	touched   int
+	// slowed are the processes whose disks it holds up by lag.
+	slowed processes
+	lag    lag
 }
 
 func (c *cluster) rule(sent simnet.Packet) simnet.Verdict {
@@ -80,6 +89,9 @@ func (c *cluster) rule(sent simnet.Packet) simnet.Verdict {
 		if !p.Drop && f.apply(p) {
 			f.touched++
 		}
+	}
+	if p.Replace != nil {
+		c.learnReplacementLocked(p)
 	}
 	if *debugLog && p.kind != kindRaft {
 		head, tail := p.open()
@@ -143,6 +155,13 @@ func (c *cluster) partition(side processes) *filter {
 	return cut
 }
 
+// cutLink drops what two sides say to each other. Both still reach the rest.
+func (c *cluster) cutLink(one, other processes) *filter {
+	return c.drop(fmt.Sprintf("no link between %v and %v", one, other), func(p *packet) bool {
+		return one.has(p.from) && other.has(p.to) || other.has(p.from) && one.has(p.to)
+	})
+}
+
 // mute drops what a side says to the rest.
 func (c *cluster) mute(side processes) *filter {
 	return c.drop(fmt.Sprintf("nothing leaves %v", side), func(p *packet) bool { return side.has(p.from) && !side.has(p.to) })
@@ -170,6 +189,41 @@ func (c *cluster) jumble(ps processes, most time.Duration) *filter {
 		p.Duplicate = c.rng.IntN(10) == 0
 		return true
 	})
+}
+
+// lag gives how long whatever a slow process does now has to wait.
+type lag func() time.Duration
+
+func steady(delay time.Duration) lag { return func() time.Duration { return delay } }
+
+// stutter stands still for a pause and then runs for a moment, over and over.
+func stutter(pause time.Duration) lag {
+	const moment = 20 * time.Millisecond
+	began := time.Now()
+	return func() time.Duration { return max(pause-time.Since(began)%(pause+moment), 0) }
+}
+
+// slow holds up the messages to and from some processes, and the syncs of their logs.
+func (c *cluster) slow(ps processes, by lag) *filter {
+	return c.install(&filter{name: fmt.Sprintf("%v are slow", ps), slowed: ps, lag: by, apply: func(p *packet) bool {
+		if !ps.has(p.from) && !ps.has(p.to) {
+			return false
+		}
+		p.Delay += by()
+		return true
+	}})
+}
+
+// lagOf is how long the filters hold up a process's disk.
+func (c *cluster) lagOf(p *process) (total time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, f := range c.filters {
+		if f.slowed.has(p) {
+			total += f.lag()
+		}
+	}
+	return total
 }
 
 // distance delays all messages between groups.
