@@ -45,6 +45,9 @@ type Host struct {
 	Trust TLSTrust
 	// Dir is the consenter's own folder.
 	Dir string
+	// CheckUpdate, if set, probes the nodes and judges an update as the front end does before
+	// Chain.Configure. With it a consenter can judge an update that another node has taken.
+	CheckUpdate func(ctx context.Context, ledger Ledger, current, next *channelconfig.Config) error
 }
 
 // Signer is the node's MSP identity.
@@ -59,8 +62,8 @@ type Consenter interface {
 	// CheckConfig tells whether the consenter can run a channel with config.
 	CheckConfig(config *channelconfig.Config) error
 	// CheckUpdate is CheckConfig for a config that is to follow current. Last, it refuses
-	// a change of members after which those that are ready could not commit. It asks
-	// about members of either config, from the calling goroutine.
+	// a change of members or TLS CAs after which those that are ready could not commit. It
+	// asks about members of either config, from the calling goroutine.
 	CheckUpdate(current, next *channelconfig.Config, ready func(Member) bool) error
 	// IsMember tells whether config lists this node as a consenter.
 	IsMember(config *channelconfig.Config) bool
@@ -111,6 +114,15 @@ type Chain interface {
 	Start()
 	// Halt stops the chain and waits until it no longer touches the ledger.
 	Halt()
+}
+
+// RollCaller is a Chain whose nodes tell each other how far a change of members has got.
+type RollCaller interface {
+	// CheckUpdate refuses a config that the other nodes' answers speak against.
+	// An error that matches ErrUnavailable may pass by itself.
+	CheckUpdate(ctx context.Context, current, next *channelconfig.Config) error
+	// CheckRemoval says what a node that has left the channel is still needed for, or returns nil.
+	CheckRemoval() error
 }
 
 // Location is the place of an envelope in the ledger.

@@ -56,6 +56,7 @@ func (c *consenter) HandleChain(ledger chain.Ledger) (chain.Chain, error) {
 	}
 	running, err := node.NewChain(node.Config{
 		Ledger: ledger, Signer: c.host.Signer, Network: c.network, FS: vfs.OS, Dir: dir, Metrics: c.metrics, Logger: channelLogger,
+		CheckUpdate: c.host.CheckUpdate,
 	})
 	if err != nil {
 		return nil, err

@@ -4,17 +4,14 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/internal/node"
+	"github.com/rcanopus/rcanopus/consensus/internal/rollcall"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
-
-// maxNamed bounds the nodes that one refusal names.
-const maxNamed = 12
 
 func (c *consenter) CheckConfig(config *channelconfig.Config) error {
 	_, err := c.runnable(config)
@@ -30,10 +27,19 @@ func (c *consenter) CheckUpdate(current, next *channelconfig.Config, ready func(
 	if err != nil {
 		return err
 	}
-	if err := topology.CheckChange(before, after); err != nil || before.SameMembers(after) {
+	if err := topology.CheckChange(before, after); err != nil {
 		return err
 	}
-	return checkQuorum(before, after, ready)
+	if after.Protocol() != before.Protocol() && !before.SameMembers(after) {
+		return errors.New("an update that changes the protocol may not change the members too; split it in two")
+	}
+	if !(cycle.Rules{Config: current, Topology: before}).NeedsReadyNodes(cycle.Rules{Config: next, Topology: after}) {
+		return nil
+	}
+	if err := checkQuorum(before, after, ready); err != nil {
+		return err
+	}
+	return checkSuperleaves(before, after, ready)
 }
 
 // runnable returns a config's topology, if this process could run it.
@@ -65,30 +71,45 @@ func (c *consenter) Members(config *channelconfig.Config) ([]chain.Member, error
 	return all, nil
 }
 
-// checkQuorum refuses a change of members after which the nodes that are ready could not commit (R12).
+// checkQuorum refuses an update after which the nodes that are ready could not commit (R12).
 func checkQuorum(before, after *topology.Topology, ready func(chain.Member) bool) error {
-	roll := rollCall{before: before, ready: ready}
+	roll := readiness{before: before, ready: ready}
 	if shortfall := roll.shortfall(after); shortfall != "" {
-		names := roll.absent[:min(len(roll.absent), maxNamed)]
-		if more := len(roll.absent) - len(names); more > 0 {
-			names = append(names, fmt.Sprintf("%d more", more))
-		}
 		return fmt.Errorf("after this update the channel could not commit: %s; not ready: %s; "+
 			"start each with the listed key, join it to the channel, let it catch up and send the update again, or change fewer nodes at once",
-			shortfall, strings.Join(names, ", "))
+			shortfall, rollcall.List(roll.absent))
 	}
 	return nil
 }
 
-// rollCall counts the superleaves and groups that will work.
-type rollCall struct {
+// checkSuperleaves refuses a change of nodes that a superleaf's log could not carry out, even if the channel could do without it.
+func checkSuperleaves(before, after *topology.Topology, ready func(chain.Member) bool) error {
+	for _, superleaf := range after.Superleaves() {
+		old, roll := before.Superleaf(superleaf.ID), readiness{before: before, ready: ready}
+		switch {
+		case old == nil || rollcall.SameNodes(old, superleaf):
+		case !roll.mostReady(superleaf.Nodes):
+			return fmt.Errorf("superleaf %q of group %q can change its nodes only once most of the new set are ready; not ready: %s; "+
+				"start each with the listed key, join it to the channel, let it catch up and send the update again",
+				superleaf.Name, superleaf.Group.Name, rollcall.List(roll.absent))
+		case !rollcall.Replaces(old, superleaf) && !roll.mostReady(oldNodes(old, superleaf)):
+			return fmt.Errorf("superleaf %q of group %q can change its nodes only while most of the old ones run; not ready: %s; "+
+				"start them or, if they are lost for good, replace all of its nodes in one update",
+				superleaf.Name, superleaf.Group.Name, rollcall.List(roll.absent))
+		}
+	}
+	return nil
+}
+
+// readiness counts the superleaves and groups that will work.
+type readiness struct {
 	before *topology.Topology
 	ready  func(chain.Member) bool
 	absent []string
 }
 
 // shortfall says which quorum would be missing, or "".
-func (r *rollCall) shortfall(after *topology.Topology) string {
+func (r *readiness) shortfall(after *topology.Topology) string {
 	var broken []string
 	superleaves, staying, stayingWork := 0, 0, false
 	for _, group := range after.Groups {
@@ -117,30 +138,32 @@ func (r *rollCall) shortfall(after *topology.Topology) string {
 	return ""
 }
 
-// works tells whether most of a superleaf's nodes are ready, and most of its old ones, which must agree to the change.
-func (r *rollCall) works(superleaf *topology.Superleaf) bool {
-	works := r.mostReady(superleaf)
-	if old := r.before.Superleaf(superleaf.ID); works && old != nil {
-		// A node that keeps its ID and changes its address or key keeps its log too.
-		nodes := slices.Clone(old.Nodes)
-		for i, was := range nodes {
-			if index := slices.IndexFunc(superleaf.Nodes, func(is *topology.Node) bool { return is.ID == was.ID }); index >= 0 {
-				nodes[i] = superleaf.Nodes[index]
-			}
-		}
-		works = r.mostReady(&topology.Superleaf{Nodes: nodes})
-	}
-	return works
+// works tells whether most of a superleaf's nodes are ready, and most of its old ones.
+// Without those it loses its log, and votes again only once the rest have accepted its return.
+func (r *readiness) works(superleaf *topology.Superleaf) bool {
+	old := r.before.Superleaf(superleaf.ID)
+	return r.mostReady(superleaf.Nodes) && (old == nil || r.mostReady(oldNodes(old, superleaf)))
 }
 
-func (r *rollCall) mostReady(superleaf *topology.Superleaf) bool {
+// oldNodes lists those that hold a superleaf's log. A node that keeps its ID keeps its log too, under its next address and key.
+func oldNodes(old, next *topology.Superleaf) []*topology.Node {
+	nodes := slices.Clone(old.Nodes)
+	for i, was := range nodes {
+		if index := slices.IndexFunc(next.Nodes, func(is *topology.Node) bool { return is.ID == was.ID }); index >= 0 {
+			nodes[i] = next.Nodes[index]
+		}
+	}
+	return nodes
+}
+
+func (r *readiness) mostReady(nodes []*topology.Node) bool {
 	count := 0
-	for _, member := range superleaf.Nodes {
+	for _, member := range nodes {
 		if r.ready(node.Describe(member)) {
 			count++
 		} else if name := fmt.Sprintf("%q at %q", member.Name, member.Address); !slices.Contains(r.absent, name) {
 			r.absent = append(r.absent, name)
 		}
 	}
-	return count >= cycle.Majority(len(superleaf.Nodes))
+	return count >= cycle.Majority(len(nodes))
 }

@@ -143,18 +143,18 @@ func (r *Result) ordinary(job Job) ([][]byte, []merkle.Hash, error) {
 	return envelopes, leaves, nil
 }
 
-// reconfigure cuts the first config transaction that is still valid as the cycle's last block.
+// reconfigure cuts the first config transaction that is still valid, and has the approvals that it needs, as the cycle's last block.
 func (r *Result) reconfigure(job Job) error {
 	for _, block := range job.Ordered {
 		if block.Kind != Config {
 			continue
 		}
-		next, err := job.Rules.Next(block.Envelopes[0])
+		next, envelope, err := job.Rules.nextApproved(job.Domain, block.Envelopes[0])
 		if err != nil {
 			r.Invalid++
 			continue
 		}
-		first, err := r.claim(job, block.Envelopes[0])
+		first, err := r.claim(job, envelope)
 		if err != nil {
 			return err
 		}
@@ -162,7 +162,7 @@ func (r *Result) reconfigure(job Job) error {
 			continue
 		}
 		r.State.LastConfig = r.State.Height
-		r.cut(block.Envelopes)
+		r.cut([][]byte{envelope})
 		if !next.Topology.Equal(job.Rules.Topology) {
 			r.State.endEpoch(job.Rules.Topology, next.Topology)
 		}

@@ -138,7 +138,8 @@ func checkEnvelopes(config *channelconfig.Config, block *cycle.TxBlock) error {
 	case cycle.Barrier:
 		return nil
 	case cycle.Config:
-		_, err := config.CheckConfigTransaction(block.Envelopes[0])
+		envelope, _ := cycle.SplitApprovals(block.Envelopes[0]) // Commit judges the approvals.
+		_, err := config.CheckConfigTransaction(envelope)
 		return err
 	case cycle.Ordinary:
 	}

@@ -10,12 +10,15 @@ import (
 	"fmt"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hyperledger/fabric-lib-go/common/flogging"
 
 	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/internal/commit"
+	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/internal/evidence"
 	"github.com/rcanopus/rcanopus/consensus/internal/intake"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
@@ -40,6 +43,8 @@ type Config struct {
 	Metrics *Metrics
 	Logger  *flogging.FabricLogger
 	Verify  func(key crypto.PublicKey, message, signature []byte) error
+	// CheckUpdate is chain.Host's. If it is nil, every node counts as ready.
+	CheckUpdate func(ctx context.Context, ledger chain.Ledger, current, next *channelconfig.Config) error
 }
 
 // shared is what outlives a life of the node.
@@ -69,12 +74,16 @@ type Chain struct {
 	cancel     context.CancelFunc
 	start      sync.Once
 	supervisor sync.WaitGroup
+	// released names the change of members after which this node, as a leaver, is no longer needed.
+	released atomic.Uint64
 
 	mu sync.Mutex
 	// running is nil between two lives of the node.
 	running *node
 	trouble error
 	errored chan struct{}
+	// changed is closed, and replaced, when running or trouble is set.
+	changed chan struct{}
 }
 
 // NewChain prepares a channel. While its config does not list the signer's key,
@@ -90,7 +99,7 @@ func NewChain(config Config) (*Chain, error) {
 	if _, _, err := Locate(config.Ledger.Config(), config.Signer); err != nil {
 		return nil, err
 	}
-	c := &Chain{errored: make(chan struct{})}
+	c := &Chain{errored: make(chan struct{}), changed: make(chan struct{})}
 	c.shared = shared{config: config, meter: config.Metrics.of(channelID), woken: make(chan struct{}, 1), report: c.setTrouble}
 	c.keeper = evidence.New(config.Ledger, config.FS, filepath.Join(config.Dir, "evidence"))
 	c.intake = intake.New(config.Ledger, c.keeper, c.wake)
@@ -139,10 +148,12 @@ func (c *Chain) open(failure error) (live func() error) {
 	if err != nil {
 		return func() error { return err }
 	}
+	endRollCalls := c.beginRollCalls(n)
 	c.setRunning(n)
 	c.refuse(failure)
 	return func() error {
 		defer n.close()
+		defer endRollCalls()
 		defer c.setRunning(nil)
 		return n.run(c.ctx)
 	}
@@ -190,6 +201,33 @@ func (c *Chain) setRunning(n *node) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.running = n
+	c.announce()
+}
+
+func (c *Chain) announce() {
+	close(c.changed)
+	c.changed = make(chan struct{})
+}
+
+// awaitLife returns the node once it runs under some rules or later ones, or else why it cannot order.
+// The ledger has the last block of an epoch a little before the next life begins.
+func (c *Chain) awaitLife(ctx context.Context, rules cycle.Rules) (*node, error) {
+	for {
+		c.mu.Lock()
+		n, trouble, changed := c.running, c.trouble, c.changed
+		c.mu.Unlock()
+		switch {
+		case trouble != nil:
+			return nil, trouble
+		case n != nil && (n.current.Config.Sequence() >= rules.Config.Sequence() || n.current.Topology.Equal(rules.Topology)):
+			return n, nil
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return nil, unavailable(ctx.Err())
+		}
+	}
 }
 
 // refuse turns clients away for a reason, or lets them in if that is nil. It needs the node's lock, if one runs.
@@ -212,6 +250,7 @@ func (c *Chain) setTrouble(trouble error) {
 		c.errored = make(chan struct{})
 	}
 	c.trouble = trouble
+	c.announce()
 }
 
 func (c *Chain) now() (*node, error) {
@@ -225,8 +264,11 @@ func (c *Chain) Order(ctx context.Context, tx chain.Transaction) (chain.Receipt,
 	return c.intake.Order(ctx, tx)
 }
 
-// Configure implements chain.Chain.
-func (c *Chain) Configure(ctx context.Context, tx chain.Transaction) (chain.Receipt, error) {
+// Configure implements chain.Chain. It first gathers the approvals that the transaction needs.
+func (c *Chain) Configure(ctx context.Context, tx chain.Transaction) (_ chain.Receipt, err error) {
+	if tx.Envelope, err = c.withApprovals(ctx, tx); err != nil {
+		return nil, err
+	}
 	return c.intake.Configure(ctx, tx)
 }
 

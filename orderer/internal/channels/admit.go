@@ -1,6 +1,7 @@
 package channels
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -69,20 +70,25 @@ func (r *Registry) Update(ctx context.Context, channel *Channel, envelope *messa
 
 // checkUpdate dials the addresses in next, so the update must have met its policies.
 func (r *Registry) checkUpdate(ctx context.Context, channel *Channel, current, next *channelconfig.Config) error {
-	roll := r.options.Dialer.RollCall(ctx, channel.Ledger, current, next)
-	defer roll.Close()
 	// A node that cannot order calls nobody, and refuses for good only what is wrong in itself.
-	unready := channel.Chain.WaitReady()
-	err := r.options.Consenter.CheckUpdate(current, next, func(member chain.Member) bool { return unready != nil || roll.Ready(member) })
-	switch {
-	case ctx.Err() != nil:
-		return Unavailable(ctx.Err())
-	case err == nil:
-		return Unavailable(unready)
-	case roll.Faults() != "":
-		return fmt.Errorf("%w (%s)", err, roll.Faults())
+	if unready := channel.Chain.WaitReady(); unready != nil {
+		return cmp.Or(r.options.Consenter.CheckUpdate(current, next, func(chain.Member) bool { return true }), Unavailable(unready))
 	}
-	return err
+	err := r.options.Dialer.CheckUpdate(ctx, r.options.Consenter, channel.Ledger, current, next)
+	if caller, calls := channel.Chain.(chain.RollCaller); calls && err == nil {
+		err = caller.CheckUpdate(ctx, current, next)
+	}
+	return cmp.Or(Unavailable(ctx.Err()), err)
+}
+
+// CheckRemoval refuses to let go of a channel that this node has left, while the members may still need it.
+func (r *Registry) CheckRemoval(name string) error {
+	if channel := r.Get(name); channel != nil {
+		if caller, calls := channel.Chain.(chain.RollCaller); calls {
+			return caller.CheckRemoval()
+		}
+	}
+	return nil
 }
 
 func (c *Channel) configure(ctx context.Context, tx chain.Transaction) error {

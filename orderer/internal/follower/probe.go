@@ -1,6 +1,7 @@
 package follower
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
+	"github.com/rcanopus/rcanopus/internal/tlsca"
 )
 
 const (
@@ -18,6 +20,18 @@ const (
 	// maxExplained bounds the members whose faults a refusal gives. The log has all.
 	maxExplained = 4
 )
+
+// CheckUpdate probes the nodes as far as an update needs it, and returns why the update must be refused.
+func (d Dialer) CheckUpdate(ctx context.Context, consenter chain.Consenter, ledger chain.Ledger, current, next *channelconfig.Config) error {
+	roll := d.RollCall(ctx, ledger, current, next)
+	defer roll.Close()
+	err := consenter.CheckUpdate(current, next, roll.Ready)
+	if err != nil && roll.Faults() != "" {
+		err = fmt.Errorf("%w (%s)", err, roll.Faults())
+	}
+	// A dropped CA explains best why nodes are not ready. A call that was cut short has shown nothing.
+	return cmp.Or(d.checkDroppedCAs(ctx, current, next), ctx.Err(), err)
+}
 
 // RollCall finds out which members of two configs are ready. It is for one goroutine.
 type RollCall struct {
@@ -67,7 +81,7 @@ func (r *RollCall) Ready(member chain.Member) bool {
 	if <-p.done; p.fault != nil && !p.reported {
 		p.reported = true
 		fault := fmt.Sprintf("%q: %v", member.Name, p.fault)
-		logger.Infof("Channel %s: a node is not ready for a change of members: %s", r.current.ChannelID(), fault)
+		logger.Infof("Channel %s: a node is not ready for a config update: %s", r.current.ChannelID(), fault)
 		r.faults = append(r.faults, fault)
 	}
 	return p.fault == nil
@@ -115,7 +129,11 @@ func (r *RollCall) probe(to source, keyHash string, height uint64) error {
 	}
 	ctx, cancel := context.WithTimeout(r.ctx, r.dialer.Timeout)
 	defer cancel()
-	conn, err := r.dialer.dial(to, r.current.ChannelID())
+	dialer := r.dialer
+	if tlsca.Dropped(r.current, r.next, to.org.MSPID) {
+		dialer.Trust.Roots = nil // The other nodes may not have this node's General.Cluster.RootCAs.
+	}
+	conn, err := dialer.dial(to, r.current.ChannelID())
 	if err != nil {
 		return err
 	}

@@ -23,6 +23,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/client/clientpb"
 	"github.com/rcanopus/rcanopus/internal/vfs"
 	"github.com/rcanopus/rcanopus/orderer/internal/broadcast"
@@ -103,6 +104,9 @@ func (s *server) open(newConsenter func(chain.Host) (chain.Consenter, error)) er
 		Signer: signer, Metrics: s.metrics, Cluster: s.consenting, Dir: s.store.ConsenterDir(),
 		DialTimeout: s.config.General.Cluster.DialTimeout, Trust: secure.trust,
 		ClientCertificate: func() *tls.Certificate { return &tls.Certificate{} },
+		CheckUpdate: func(ctx context.Context, ledger chain.Ledger, current, next *channelconfig.Config) error {
+			return s.dialer.CheckUpdate(ctx, s.consenter, ledger, current, next)
+		},
 	}
 	if secure.client != nil {
 		host.ClientCertificate = secure.client.Current
