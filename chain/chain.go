@@ -121,8 +121,9 @@ type RollCaller interface {
 	// CheckUpdate refuses a config that the other nodes' answers speak against.
 	// An error that matches ErrUnavailable may pass by itself.
 	CheckUpdate(ctx context.Context, current, next *channelconfig.Config) error
-	// CheckRemoval says what a node that has left the channel is still needed for, or returns nil.
-	CheckRemoval() error
+	// AwaitRelease returns nil once the members do not need a node that has left the channel, and at
+	// once on any other node. If the context ends first, it says what the node is still needed for.
+	AwaitRelease(ctx context.Context) error
 }
 
 // Location is the place of an envelope in the ledger.

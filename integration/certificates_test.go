@@ -20,7 +20,7 @@ import (
 	"github.com/rcanopus/rcanopus/internal/netgen"
 )
 
-// Both tests follow docs/certificates.md.
+// The tests follow docs/certificates.md.
 
 func TestEveryCertificateIsRotatedUnderLoad(t *testing.T) {
 	r := newRotation(t, devnet.Options{Topology: "1x4x1"})
@@ -81,6 +81,30 @@ func TestEveryCertificateIsRotatedUnderLoad(t *testing.T) {
 		}
 	}
 	r.finish()
+}
+
+func TestTLSCAInUseCannotBeDropped(t *testing.T) {
+	r := newRotation(t, devnet.Options{Topology: "1x1x3"})
+	a := r.authorities[0]
+	r.trustTLS(first, second)
+	// These nodes would go on, but nobody who goes by the config could reach them.
+	r.configure(fmt.Sprintf("  Cluster: {RootCAs: [%q]}\n", r.Path(r.Manifest.TLSCA)), "")
+	r.start()
+	plan := r.plan(fmt.Sprintf("Organizations: [{ID: %s, MSPDir: %q}]\n", a.mspID, filepath.Join(a.dir, "msp")))
+	a.write(a.sole(a.dir, "msp/tlscacerts/*"), "CERTIFICATE", a.second.TLSCA.Certificate.Raw)
+	r.prepare("--topology", plan)
+	r.refused("BAD_REQUEST", "drops a TLS CA that the certificates of 3 of the nodes depend on", "bg1-sl1-n1", "renew the nodes' TLS certificates")
+	r.commit(r.Nodes, 3)
+
+	// The same file passes once no node depends on the CA. A quorum is not enough.
+	for _, node := range r.Nodes {
+		r.refused("BAD_REQUEST", node.Name)
+		_, home := r.homeOf(node)
+		a.reissue(a.second.TLSCA, filepath.Join(home, "tls/server.crt"), filepath.Join(home, "tls/server.key"))
+	}
+	says(t, r.submit(), inForce)
+	r.commit(r.Nodes, 3)
+	r.checkLedgers()
 }
 
 func TestNetworkComesBackAfterAllCertificatesExpired(t *testing.T) {

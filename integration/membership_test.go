@@ -3,6 +3,7 @@ package integration
 import (
 	"context"
 	"fmt"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/rcanopus/rcanopus/internal/devnet"
 	"github.com/rcanopus/rcanopus/internal/devnet/traffic"
+	"github.com/rcanopus/rcanopus/internal/fabrictest"
 )
 
 const (
@@ -66,6 +68,22 @@ func TestNetworkGrowsAndShrinksUnderLoad(t *testing.T) {
 	o.change("--remove-group", "bg3", "--remove-organization", "Orderer9MSP,Orderer10MSP,Orderer11MSP,Orderer12MSP")
 	o.checkShape("bg1:3111 bg2:1111")
 	o.finish()
+}
+
+func TestLeaverKeepsItsChannelUntilItHasFinished(t *testing.T) {
+	o := &operator{network: startNetwork(t, devnet.Options{Topology: "1x1x3"})}
+	leaver := o.Nodes[2]
+	o.change("--remove-node", leaver.Name)
+	awaitLog(o.ctx, t, leaver.LogPath(), "This node has finished leaving")
+
+	// After a restart it must ask again, and now nobody is there to answer.
+	must(t, o.Stop())
+	must(t, leaver.Start())
+	must(t, leaver.Join(o.ctx, o.Path(o.Manifest.Genesis)))
+	o.administer(leaver, "remove", "").Want(t, http.StatusConflict, "its superleaf may still need its vote", "force=true")
+	o.awaitPart(leaver, "follower", "active")
+	o.askAdmin(leaver, fabrictest.Request{Method: http.MethodDelete, Path: fabrictest.ChannelsPath + "/" + o.Manifest.Channel + "?force=true"}).Want(t, http.StatusNoContent)
+	o.administer(leaver, "list", "").Want(t, http.StatusNotFound)
 }
 
 func TestConfigCommandUnderMutualTLS(t *testing.T) {

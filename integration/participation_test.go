@@ -35,7 +35,7 @@ func TestNodeLeavesFollowsAndReturns(t *testing.T) {
 	atRover.Seek(t, client, o.Manifest.Channel, fabrictest.From(o.height(rover))).Block(t)
 
 	// Until then the leaver is half of the superleaf's quorum.
-	awaitLog(o.ctx, t, stayer.LogPath(), "The superleaf's voters are nodes [1],")
+	awaitLog(o.ctx, t, rover.LogPath(), "This node has finished leaving")
 	o.administer(rover, "remove", "").Want(t, http.StatusNoContent)
 	o.administer(rover, "list", "").Want(t, http.StatusNotFound)
 	o.prepare("--topology", o.writePlan(o.Nodes[1:]))

@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"path/filepath"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/hyperledger/fabric-lib-go/common/flogging"
@@ -74,15 +73,15 @@ type Chain struct {
 	cancel     context.CancelFunc
 	start      sync.Once
 	supervisor sync.WaitGroup
-	// released names the change of members after which this node, as a leaver, is no longer needed.
-	released atomic.Uint64
 
 	mu sync.Mutex
 	// running is nil between two lives of the node.
 	running *node
 	trouble error
 	errored chan struct{}
-	// changed is closed, and replaced, when running or trouble is set.
+	// released names the change of members after which this node, as a leaver, is no longer needed.
+	released uint64
+	// changed is closed, and replaced, when running, trouble or released is set.
 	changed chan struct{}
 }
 

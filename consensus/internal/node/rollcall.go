@@ -57,7 +57,7 @@ func (c *Chain) beginRollCalls(n *node) (end func()) {
 	if n.leaving && c.leaverDuty(n.standing) != rollcall.Finished {
 		leaving.Go(func() {
 			if endpoint.AwaitRelease(ctx, n.handedOver) == nil {
-				c.released.Store(n.former.End)
+				c.release(n.former.End)
 				c.config.Logger.Info("This node has finished leaving; it may be stopped, and the channel removed from it")
 			}
 		})
@@ -69,9 +69,18 @@ func (c *Chain) beginRollCalls(n *node) (end func()) {
 	}
 }
 
+func (c *Chain) release(change uint64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.released = change
+	c.announce()
+}
+
 func (c *Chain) leaverDuty(s standing) rollcall.Duty {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	switch {
-	case c.released.Load() == s.former.End:
+	case c.released == s.former.End:
 		return rollcall.Finished
 	case s.current.Topology.Superleaf(s.self.Superleaf.ID) == nil:
 		return rollcall.HandsOn
@@ -105,14 +114,22 @@ func (n *node) groupIsActive(id topology.GroupID) bool {
 	return n.view.Durable.Standing(id).Active(n.view.Durable.Cycle + 1)
 }
 
-// CheckRemoval implements chain.RollCaller. It goes by the ledger, as the node may be between two lives.
-func (c *Chain) CheckRemoval() error {
-	if s, err := readStanding(c.config.Ledger, c.config.Signer); err == nil && s.leaving {
-		if duty := c.leaverDuty(s); duty != rollcall.Finished {
-			return fmt.Errorf("this node %s", duty)
+// AwaitRelease implements chain.RollCaller. It goes by the ledger, as the node may be between two lives.
+func (c *Chain) AwaitRelease(ctx context.Context) error {
+	for {
+		c.mu.Lock()
+		changed := c.changed
+		c.mu.Unlock()
+		s, unreadable := readStanding(c.config.Ledger, c.config.Signer)
+		if unreadable != nil || !s.leaving || c.leaverDuty(s) == rollcall.Finished {
+			return nil //nolint:nilerr // a node that cannot read its ledger is of no use to the members
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return fmt.Errorf("this node %s", c.leaverDuty(s))
 		}
 	}
-	return nil
 }
 
 // CheckUpdate implements chain.RollCaller.

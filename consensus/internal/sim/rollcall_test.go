@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"context"
 	"errors"
 	"strings"
 	"testing"
@@ -44,9 +45,16 @@ func (c *cluster) requireRefusal(err error, temporary bool, reason string) {
 		"want a refusal that says %q and is temporary: %t, got %v", reason, temporary, err)
 }
 
+// stillNeeded says why the channel may not be removed from a process now.
+func (p *process) stillNeeded() error {
+	ctx, cancel := context.WithCancel(p.life.ctx)
+	cancel()
+	return p.life.chain.AwaitRelease(ctx)
+}
+
 func (c *cluster) awaitReleased(leavers processes) {
 	c.awaitAll(leavers, "the channel may be removed", func(p *process) bool {
-		return errors.Is(p.life.chain.WaitReady(), chain.ErrNotConsenter) && p.life.chain.CheckRemoval() == nil
+		return errors.Is(p.life.chain.WaitReady(), chain.ErrNotConsenter) && p.stillNeeded() == nil
 	})
 }
 
@@ -97,7 +105,7 @@ func TestLeaverStaysWhileItsSuperleafNeedsItsVote(t *testing.T) {
 		cut := c.drop("the joiner gets no log", func(p *packet) bool { return p.to == joiner && p.kind == kindRaft })
 		c.changeTo(members(upTo(6).without(1)))
 		c.run(10 * time.Second)
-		c.requireRefusal(leaver.life.chain.CheckRemoval(), false, "its superleaf may still need its vote")
+		c.requireRefusal(leaver.stillNeeded(), false, "its superleaf may still need its vote")
 		c.requireRefusal(via.callRoll(members(upTo(5).without(1))), true, `"bg1-sl1-n2" has a log that has not settled`)
 		cut.end()
 		c.awaitReleased(processes{leaver})
@@ -120,7 +128,7 @@ func TestLeaverStaysUntilItHasHandedOn(t *testing.T) {
 		c.awaitAll(leavers, "it knows", func(p *process) bool { return errors.Is(p.life.chain.WaitReady(), chain.ErrNotConsenter) })
 		c.requireRefusal(c.node(1).callRoll(members(upTo(2))), true, `"bg4-sl1-n1" has left, but still hands on transactions`)
 		for _, leaver := range leavers {
-			c.requireRefusal(leaver.life.chain.CheckRemoval(), false, "still hands on transactions")
+			c.requireRefusal(leaver.stillNeeded(), false, "still hands on transactions")
 		}
 		withheld.end()
 		c.awaitReleased(leavers)

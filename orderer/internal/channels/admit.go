@@ -14,8 +14,12 @@ import (
 	"github.com/rcanopus/rcanopus/orderer/internal/message"
 )
 
-// maxUpdateAttempts bounds how often an update is built again because another came first.
-const maxUpdateAttempts = 16
+const (
+	// maxUpdateAttempts bounds how often an update is built again because another came first.
+	maxUpdateAttempts = 16
+	// releaseTime is how long a removal waits for a node to finish leaving.
+	releaseTime = 5 * time.Second
+)
 
 // CheckExpiry refuses an envelope whose creator's certificate has expired.
 func (r *Registry) CheckExpiry(config *channelconfig.Config, envelope *message.Envelope) error {
@@ -82,10 +86,12 @@ func (r *Registry) checkUpdate(ctx context.Context, channel *Channel, current, n
 }
 
 // CheckRemoval refuses to let go of a channel that this node has left, while the members may still need it.
-func (r *Registry) CheckRemoval(name string) error {
+func (r *Registry) CheckRemoval(ctx context.Context, name string) error {
+	ctx, cancel := context.WithTimeout(ctx, releaseTime)
+	defer cancel()
 	if channel := r.Get(name); channel != nil {
 		if caller, calls := channel.Chain.(chain.RollCaller); calls {
-			return caller.CheckRemoval()
+			return caller.AwaitRelease(ctx)
 		}
 	}
 	return nil

@@ -163,9 +163,11 @@ func (a *api) remove(w http.ResponseWriter, r *http.Request) error {
 	if err := configname.CheckChannel(name); err != nil {
 		return err
 	}
-	if err := a.registry.CheckRemoval(name); err != nil && r.URL.Query().Get("force") != "true" {
-		return statusError{http.StatusConflict, fmt.Errorf("cannot remove: %w; keep it running until its log says that it has finished leaving, "+
-			"or, if the members are gone for good, send DELETE to %s/%s?force=true", err, channelsPath, name)}
+	if r.URL.Query().Get("force") != "true" {
+		if err := a.registry.CheckRemoval(r.Context(), name); err != nil {
+			return statusError{http.StatusConflict, fmt.Errorf("cannot remove: %w; keep it running until its log says that it has finished leaving, "+
+				"or, if the members are gone for good, send DELETE to %s/%s?force=true", err, channelsPath, name)}
+		}
 	}
 	if err := a.registry.Remove(name); err != nil {
 		return fmt.Errorf("cannot remove: %w", err)
