@@ -27,7 +27,7 @@ func (c *consenter) CheckUpdate(current, next *channelconfig.Config, ready func(
 	if err != nil {
 		return err
 	}
-	if err := topology.CheckChange(before, after); err != nil {
+	if err := topology.CheckProposal(before, after); err != nil {
 		return err
 	}
 	if after.Protocol() != before.Protocol() && !before.SameMembers(after) {

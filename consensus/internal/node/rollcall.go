@@ -143,7 +143,11 @@ func (c *Chain) CheckUpdate(ctx context.Context, current, next *channelconfig.Co
 	if err != nil {
 		return err
 	}
-	return n.rollCall.Load().CheckUpdate(ctx, after.Topology)
+	err = n.rollCall.Load().CheckUpdate(ctx, after.Topology)
+	if warning := topology.UpdateWarning(current, next); warning != "" && err == nil {
+		c.config.Logger.Warn(warning)
+	}
+	return err
 }
 
 // review runs a front end's checks on a CONFIG envelope, and signs that it has passed them.
