@@ -7,7 +7,7 @@ for program in spin gcc; do
 	command -v "$program" >/dev/null || { echo "$program is missing: apt-get install spin gcc" >&2; exit 1; }
 done
 
-chosen=" ${*:-seals outcome cursors standings cycles} "
+chosen=" ${*:-seals wishes views outcome cursors standings cycles} "
 source=$(cd "$(dirname "$0")" && pwd)
 for model in $chosen; do
 	grep -qs proctype "$source/$model.pml" || { echo "there is no model named $model in $source" >&2; exit 1; }
@@ -41,7 +41,7 @@ search() {
 	rm -f pan pan.c
 	spin "$@" -a "$model.pml" >log 2>&1 || fail "spin refuses the model"
 	gcc "$optimisation" -w -DSAFETY -DNOFAIR -DNOREDUCE -DMEMLIM=2048 -o pan pan.c >log 2>&1 || fail "the verifier does not compile"
-	./pan -n -m1000000 -w21 >log 2>&1 || fail "the verifier died"
+	nice timeout 600 ./pan -n -m1000000 -w21 >log 2>&1 || fail "the verifier died, or ran for 10 minutes"
 }
 
 # holds MODEL SETTING...: the search is complete and finds nothing.
@@ -71,6 +71,10 @@ breaks() {
 holds seals SUPERLEAVES=4
 holds seals SUPERLEAVES=5
 holds seals SUPERLEAVES=7
+holds wishes VIEWS=6
+holds views VIEWS=4 PROPOSALS=2
+holds views VIEWS=3 PROPOSALS=3
+holds views VIEWS=3 PROPOSALS=2 V6_VOID_NOTHING
 holds outcome GROUPS=3
 holds outcome GROUPS=4
 holds cursors DEPTH=1
@@ -111,3 +115,15 @@ breaks standings exclusion_is_earned R12_VOID_CYCLES_ARE_MISSES
 breaks standings exclusion_is_earned R12_KEEP_OLD_MISSES
 breaks cursors left_out_blocks_return R12_VOID_CYCLES_MOVE_CURSORS
 breaks cycles states_agree R12_KEEP_SETTLED_CYCLES
+breaks wishes one_member_changes_no_view V1_ONE_SUSPICION_IS_ENOUGH
+breaks wishes failed_views_are_left V2_NEVER_JOIN_A_WISH
+breaks wishes seats_meet_in_one_view V2_ENTER_WITHOUT_QUORUM
+breaks views one_decision V3_FORGET_EARLIER_COMMITS
+breaks views one_decision V7_RELEASE_ON_ONE_WORD
+# With so many views to spare, a counterexample is a stall and no mere delay.
+for mistake in V4_ANYONE_ANNOUNCES V5_COMMIT_UNPREPARED V6_KEEP_IT_QUIET V7_NEVER_RELEASE V7_FORGET_SWITCHES \
+	V8_NO_RALLY V8_IGNORE_VOID_COMMITS; do
+	breaks views timely_views_certify "$mistake" TIMELY_VIEWS=12
+done
+# The bound of two timely views is the least that holds.
+breaks views timely_views_certify TIMELY_VIEWS=1
