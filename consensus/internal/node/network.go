@@ -71,7 +71,7 @@ func sameAuthorities(a, b transport.Peer) bool {
 		slices.EqualFunc(a.TLSIntermediates, b.TLSIntermediates, (*x509.Certificate).Equal)
 }
 
-// otherGenesis returns the hash of the genesis block that a node last showed, if that is not this node's.
+// otherGenesis returns the hash of the genesis block that a node has lately shown, if that is not this node's.
 func (n *node) otherGenesis(of *topology.Node) []byte {
 	if link := n.link.Load(); link != nil {
 		return (*link).OtherGenesis(of.ID)

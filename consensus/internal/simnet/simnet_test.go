@@ -207,6 +207,22 @@ func TestNodesWithDifferentGenesisBlocksDoNotTalk(t *testing.T) {
 	})
 }
 
+func TestMismatchIsForgottenUnlessItIsSeenAgain(t *testing.T) {
+	simulate(t, func(t *testing.T, n *Net, _, _ *recorder) {
+		a := attachAmong(n, "a", 1, withGenesis("new"))
+		attachAmong(n, "b", 2, withGenesis("old"))
+		attachAmong(n, "c", 3, withGenesis("old"))
+		a.say(3, "once")
+		for range 3 {
+			a.say(2, "often")
+			time.Sleep(20 * time.Second)
+		}
+		if a.OtherGenesis(2) == nil || a.OtherGenesis(3) != nil {
+			t.Errorf("it holds %q and %q against them", a.OtherGenesis(2), a.OtherGenesis(3))
+		}
+	})
+}
+
 func TestNodesKnowEachOtherByKey(t *testing.T) {
 	simulate(t, func(t *testing.T, n *Net, _, stale *recorder) {
 		a := attachAmong(n, "a", 1, []transport.Peer{member(1, 'a'), member(7, 'b'), member(3, 'd')})

@@ -5,7 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"sync/atomic"
+	"time"
 )
+
+// mismatchLifetime ends what is held against a peer that may have been mended since, and has no reason to talk to this node.
+const mismatchLifetime = 30 * time.Second
 
 var (
 	errOtherGenesis = errors.New("the two nodes have different genesis blocks")
@@ -13,26 +17,30 @@ var (
 )
 
 // GenesisCheck decides whether a peer has the same chain, and remembers if it has not. It is safe for concurrent use.
-type GenesisCheck struct{ other atomic.Pointer[[]byte] }
+type GenesisCheck struct{ last atomic.Pointer[mismatch] }
+
+type mismatch struct {
+	shown []byte
+	at    time.Time
+}
 
 // Check takes the hash that a peer has shown after it proved its key. That is empty if it showed none.
 func (c *GenesisCheck) Check(peer *Peer, shown []byte) error {
 	if len(shown) > 0 && !bytes.Equal(shown, peer.Genesis) {
-		other := shown
-		c.other.Store(&other)
+		c.last.Store(&mismatch{shown, time.Now()})
 		return fmt.Errorf("%w, %x and %x", errOtherGenesis, peer.Genesis, shown)
 	}
-	c.other.Store(nil)
+	c.last.Store(nil)
 	if len(shown) == 0 && peer.MustShowGenesis {
 		return errNoGenesis
 	}
 	return nil
 }
 
-// Other returns the hash that the peer last showed, if that was not the right one.
+// Other returns the hash that the peer last showed, if that was lately and not the right one.
 func (c *GenesisCheck) Other() []byte {
-	if other := c.other.Load(); other != nil {
-		return *other
+	if last := c.last.Load(); last != nil && time.Since(last.at) < mismatchLifetime {
+		return last.shown
 	}
 	return nil
 }

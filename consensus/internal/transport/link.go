@@ -62,7 +62,7 @@ type Link interface {
 	// It never blocks, and returns false if the message was dropped at once.
 	Send(to topology.NodeID, class Class, parts ...[]byte) bool
 	// OtherGenesis returns the hash of the genesis block that a peer last showed, or nil
-	// if that was the right one. It never blocks.
+	// if that was the right one, or long ago. It never blocks.
 	OtherGenesis(of topology.NodeID) []byte
 	// Close stops delivery and waits for running handlers.
 	Close()
