@@ -2,7 +2,6 @@ package simnet
 
 import (
 	"bytes"
-	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -98,7 +97,13 @@ func (l *link) Send(to topology.NodeID, class transport.Class, parts ...[]byte) 
 
 // greet has two nodes show each other their genesis blocks, and tells whether they may talk. Each is given as the other knows it.
 func greet(a, b *remote) bool {
-	return errors.Join(a.genesis.Check(&a.Peer, b.Genesis), b.genesis.Check(&b.Peer, a.Genesis)) == nil
+	first, second := a.mayShow(b.Genesis), b.mayShow(a.Genesis)
+	return first && second
+}
+
+// mayShow lets a link that has no genesis hash stand for the first release, which checks none.
+func (r *remote) mayShow(genesis []byte) bool {
+	return r.Genesis == nil || r.genesis.Check(&r.Peer, genesis) == nil
 }
 
 func (l *link) OtherGenesis(of topology.NodeID) []byte {
