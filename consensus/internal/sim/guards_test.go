@@ -112,3 +112,63 @@ func (c *cluster) otherDecision(proposal *seatpb.Message, signers processes) []b
 	message := &seatpb.Message{Version: proposal.Version, Epoch: proposal.Epoch, Instance: proposal.Instance, Standing: proposal.Standing, Decision: decision}
 	return wire.Frame(&wire.Message{Kind: &wire.Message_Seat{Seat: &wire.InstanceRef{Epoch: proposal.Epoch, Instance: proposal.Instance}}}, wire.Marshal(message))
 }
+
+func TestConvergenceRefusesAForgedDecision(t *testing.T) {
+	for name, forge := range map[string]func(*wire.Value){
+		"outcome": func(value *wire.Value) { value.Settlements[0].Counted = nil },
+		"evidence": func(value *wire.Value) {
+			var cited seatpb.Certificate
+			must(0, proto.Unmarshal(value.Evidence[0].Certificate, &cited))
+			cited.Seals = nil
+			value.Evidence[0].Certificate = wire.Marshal(&cited)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, shape{{1, 1, 1, 1}, {1, 1, 1, 1}, {1}}, brisk(), func(c *cluster) {
+				a := c.corrupt(1) // the module's first leader
+				lies := a.behave("forges its proposals", func(p *packet) bool {
+					m := p.seatMessage()
+					var content seatpb.Certificate
+					var value wire.Value
+					if !a.says(p) || m.Instance != 0 || proto.Unmarshal(m.GetVote().GetPayload(), &content) != nil ||
+						proto.Unmarshal(content.Value, &value) != nil || len(value.Settlements) == 0 {
+						return false
+					}
+					forge(&value)
+					content.Value = wire.Marshal(&value)
+					m.Vote.Payload = wire.Marshal(&content)
+					head, _ := p.open()
+					p.Replace = wire.Frame(head, wire.Marshal(m))
+					return true
+				})
+				votes := c.watch("honest votes for them", func(p *packet) bool {
+					m := p.seatMessage()
+					return !a.says(p) && m.Vote != nil && m.Instance == 0 && m.Vote.View == 0
+				})
+				c.group(3).crash()
+				c.submit(c.all[1])
+				c.run(4 * time.Second)
+				lies.requireHit()
+				c.require(votes.hits() == 0, "honest seats voted for a forged decision")
+			})
+		})
+	}
+}
+
+func TestSuccessWaitsForAnotherSuperleaf(t *testing.T) {
+	simulate(t, grid("1x4x1"), brisk(), func(c *cluster) {
+		c.drop("no block travels", func(p *packet) bool { return p.kind == kindTxBlock })
+		sent := c.submit(c.all[1])
+		c.run(time.Second)
+		c.require(c.count(sent, (*submission).acknowledged) == 0, "SUCCESS came while one superleaf held the transaction")
+	})
+}
+
+func TestReportNeedsAQuorumThatHoldsTheInput(t *testing.T) {
+	simulate(t, shape{{1}, {1, 1, 1, 1}}, brisk(), func(c *cluster) {
+		c.drop("only the leader gets blocks", func(p *packet) bool { return p.kind == kindTxBlock && c.all[2:].has(p.to) })
+		sent := c.submit(c.all[0])
+		c.run(1500 * time.Millisecond)
+		c.require(c.committedOn(c.all[0], sent) == 0, "a group reported an input that only its leader holds")
+	})
+}
