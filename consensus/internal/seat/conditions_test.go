@@ -357,3 +357,24 @@ func TestLibraryCountsOnlyGenuineCommitsOfTheRunningReplica(t *testing.T) {
 		t.Error("the vote of a retired replica is recorded")
 	}
 }
+
+func TestAccountNamesACommitThatBinds(t *testing.T) {
+	s := newStepped(t)
+	s.recordVote(1, &seatpb.Ballot{Payload: firstPayload, Commit: sealBy(2, nil)})
+	s.enter(1)
+	if vote, committed := s.account(); vote != s.memory.ballot || !committed {
+		t.Errorf("it names %v, as a commit: %t", vote, committed)
+	}
+}
+
+func TestLibraryGetsOnlyPreparesForTheSeatsOwnProposal(t *testing.T) {
+	s := newStepped(t)
+	s.recordVote(1, &seatpb.Ballot{Payload: firstPayload})
+	s.peer(1).votes[1] = &seatpb.Vote{Sequence: 1, Digest: s.memory.ballot.digest}
+	s.peer(3).votes[1] = &seatpb.Vote{Sequence: 1, Digest: "another"}
+	s.driveReplica()
+	defer s.after(s.retire)
+	if prepares := s.replica.prepares; len(prepares) != 1 || !prepares[1] {
+		t.Errorf("it got the prepares of %v", prepares)
+	}
+}
