@@ -37,7 +37,7 @@ func steppedFrom(t *testing.T, stored memory) *stepped {
 	if s.Seat, err = Start(Config{Instance: in, Self: 2, Node: 20, Birth: ownBirth, State: in.encodeMemory(stored), Host: s}); err != nil {
 		t.Fatal(err)
 	}
-	s.Stop()
+	s.Stop() // It may have taken a first step, which only greets the others.
 	s.ctx, s.cancel = context.WithCancel(t.Context())
 	return s
 }
@@ -56,7 +56,7 @@ func (s *stepped) Check(_ context.Context, _ *seatpb.Certificate, value []byte, 
 }
 
 func (s *stepped) Send(_ topology.SuperleafID, data []byte) {
-	if m, err := s.in.decodeMessage(data); err == nil {
+	if m, err := testInstance(4).decodeMessage(data); err == nil {
 		s.sent = append(s.sent, m)
 	}
 }
