@@ -21,6 +21,39 @@ func Root(items [][]byte) Hash { return fold(Leaves(items)) }
 // RootOf returns the root above some leaves.
 func RootOf(leaves []Hash) Hash { return fold(slices.Clone(leaves)) }
 
+// Stream computes a root without keeping the leaves. The zero value has none.
+type Stream struct {
+	count uint64
+	// peaks are the roots of the whole subtrees so far, largest first.
+	peaks []Hash
+}
+
+// Add appends an item.
+func (s *Stream) Add(item []byte) {
+	hasher := sha256.New()
+	hasher.Write([]byte{leafPrefix})
+	hasher.Write(item)
+	var peak Hash
+	hasher.Sum(peak[:0])
+	for size := s.count; size%2 == 1; size /= 2 {
+		last := len(s.peaks) - 1
+		peak, s.peaks = inner(s.peaks[last], peak), s.peaks[:last]
+	}
+	s.count, s.peaks = s.count+1, append(s.peaks, peak)
+}
+
+// Root returns what Root does for the items that were added.
+func (s *Stream) Root() Hash {
+	if s.count == 0 {
+		return fold(nil)
+	}
+	root := s.peaks[len(s.peaks)-1]
+	for _, peak := range slices.Backward(s.peaks[:len(s.peaks)-1]) {
+		root = inner(peak, root)
+	}
+	return root
+}
+
 // fold overwrites level.
 func fold(level []Hash) Hash {
 	if len(level) == 0 {

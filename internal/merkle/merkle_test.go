@@ -27,3 +27,15 @@ func TestRootMatchesRFC6962(t *testing.T) {
 		}
 	}
 }
+
+func TestStreamGivesTheSameRoot(t *testing.T) {
+	var stream Stream
+	var items [][]byte
+	for count := range 70 {
+		if stream.Root() != Root(items) {
+			t.Fatalf("the roots of %d items differ", count)
+		}
+		items = append(items, []byte{byte(count)})
+		stream.Add(items[count])
+	}
+}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
+	"github.com/rcanopus/rcanopus/consensus/internal/local"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/consensus/topology"
@@ -105,6 +106,9 @@ func (c *Committer) spreadCertificate() {
 // HandleAttestation takes a whole certificate, or one signature towards the next.
 func (c *Committer) HandleAttestation(from *topology.Node, signed *wire.SignedCheckpoint) {
 	checkpoint, err := holdings.NewCheckpoint(signed)
+	if err != nil {
+		c.Refused(from, "a checkpoint", err)
+	}
 	if err != nil || from.Superleaf == c.Superleaf {
 		return
 	}
@@ -119,6 +123,7 @@ func (c *Committer) HandleAttestation(from *topology.Node, signed *wire.SignedCh
 		return
 	}
 	statement := cycle.CheckpointStatement(c.Domain, signed.Checkpoint)
+	c.Budgets.Charge(from.ID, local.Messages, local.SignatureWork*local.Work(min(len(signed.Signatures), len(c.Members.Superleaves()))))
 	valid := c.Keys.Valid(signed.Signatures, func(*topology.Node) []byte { return statement })
 	c.Lock()
 	defer c.Unlock()

@@ -51,7 +51,7 @@ func (c *Committer) inspection() func() error {
 		c.auditTurn++
 		node := c.Nearest[c.auditTurn%len(c.Nearest)]
 		status := c.StatusOf(node)
-		if status.GetHeight() == 0 || status.Height > c.height || bytes.Equal(status.Head, c.Durable.Head) {
+		if status.GetHeight() == 0 || status.Height > c.Blocks || bytes.Equal(status.Head, c.Durable.Head) {
 			continue
 		}
 		c.nextAudit = c.Now + auditBeats*c.Beat

@@ -11,11 +11,10 @@ import (
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
+	"github.com/rcanopus/rcanopus/consensus/internal/local"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/consensus/topology"
-	"github.com/rcanopus/rcanopus/internal/blockmeta"
-	"github.com/rcanopus/rcanopus/internal/merkle"
 )
 
 // Bounds on one answer. The block that crosses the byte limit is still sent.
@@ -45,7 +44,7 @@ func (b *batch) end() uint64 {
 // HandleBlockRequest answers with blocks below a height, and with the checkpoint after them if no block carries it.
 func (c *Committer) HandleBlockRequest(from *topology.Node, request *wire.BlockRequest, below uint64) {
 	c.Lock()
-	answer, checkpoint := &wire.Blocks{Height: min(c.height, below)}, c.checkpoint
+	answer, checkpoint := &wire.Blocks{Height: min(c.Blocks, below)}, c.checkpoint
 	c.Unlock()
 	var blocks [][]byte
 	next := request.GetFrom()
@@ -60,7 +59,9 @@ func (c *Committer) HandleBlockRequest(from *topology.Node, request *wire.BlockR
 	if next == checkpoint.State.Height && next < below && len(checkpoint.Signed.Signatures) > 0 {
 		answer.Checkpoint = checkpoint.Signed
 	}
-	c.Send(from.ID, transport.Bulk, &wire.Message{Kind: &wire.Message_Blocks{Blocks: answer}}, wire.Join(blocks))
+	joined := wire.Join(blocks)
+	c.Budgets.Charge(from.ID, local.Requests, local.MessageWork+local.BytesWork(len(joined)))
+	c.Send(from.ID, transport.Bulk, &wire.Message{Kind: &wire.Message_Blocks{Blocks: answer}}, joined)
 }
 
 // readBatch returns an answer up to its first fault. It needs no lock.
@@ -105,55 +106,4 @@ func (c *Committer) readBatch(from *topology.Node, head *wire.Blocks, joined []b
 		}
 	}
 	return read, nil
-}
-
-// readBlock applies R11, and builds the block again from the parts that its signatures cover.
-func (c *Committer) readBlock(raw []byte) (*common.Block, *holdings.Checkpoint, error) {
-	var sent common.Block
-	if err := proto.Unmarshal(raw, &sent); err != nil {
-		return nil, nil, err
-	}
-	lastConfig, encoded, err := chain.ReadMetadata(&sent)
-	if err != nil {
-		return nil, nil, err
-	}
-	metadata, err := blockmeta.Decode(encoded)
-	if err != nil {
-		return nil, nil, err
-	}
-	var slot common.Metadata
-	if err := proto.Unmarshal(sent.Metadata.Metadata[common.BlockMetadataIndex_SIGNATURES], &slot); err != nil {
-		return nil, nil, err
-	}
-	block := chain.NewBlock(sent.GetHeader().GetNumber(), sent.GetHeader().GetPreviousHash(), sent.GetData().GetData())
-	signatures := c.vouchers(block.Header, &slot)
-	switch {
-	case signatures == nil:
-		return nil, nil, fmt.Errorf("block %d lacks the signatures of enough superleaves of one group", block.Header.Number)
-	case merkle.Root(block.Data.Data) != metadata.Root: // the data hash does not fix where each envelope ends
-		return nil, nil, fmt.Errorf("block %d does not match its Merkle root", block.Header.Number)
-	}
-	chain.SetMetadata(block, lastConfig, slot.Value, signatures)
-	if len(metadata.Checkpoint) == 0 {
-		return block, nil, nil
-	}
-	checkpoint, err := holdings.NewCheckpoint(&wire.SignedCheckpoint{Checkpoint: metadata.Checkpoint})
-	return block, checkpoint, err
-}
-
-// vouchers returns valid signatures by f+1 superleaves of one group, or nil.
-func (c *Committer) vouchers(header *common.BlockHeader, slot *common.Metadata) (valid []*common.MetadataSignature) {
-	var claimed []*wire.Signature
-	for _, signature := range slot.Signatures {
-		if node := c.signers[string(signature.GetSignatureHeader())]; node != nil {
-			claimed = append(claimed, &wire.Signature{Node: uint32(node.ID), Value: signature.Signature})
-		}
-	}
-	statement := func(node *topology.Node) []byte {
-		return chain.SignedBytes(slot.Value, chain.SignatureHeader(node.Identity), header)
-	}
-	for _, signature := range c.Keys.Vouching(claimed, statement) {
-		valid = append(valid, blockSignature(c.Members.Node(topology.NodeID(signature.Node)), signature.Value))
-	}
-	return valid
 }

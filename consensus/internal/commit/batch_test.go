@@ -131,10 +131,10 @@ func TestAnswerIsReadUpToItsFirstFault(t *testing.T) {
 		"signed twice by one node":     {nil, joined(one, s.block(2, 3, 3)), "1 blocks", "block 2 lacks"},
 		"signed by siblings":           {nil, joined(one, s.block(2, 1, 2)), "1 blocks", "block 2 lacks"},
 		"signed once in each group":    {nil, joined(one, s.block(2, 1, 6)), "1 blocks", "block 2 lacks"},
-		"an envelope changed":          {nil, joined(two, holding("gh xx")), "1 blocks, cycle 1", "block 3 lacks"},
+		"an envelope changed":          {nil, joined(two, holding("gh xx")), "1 blocks, cycle 1", "Merkle root"},
 		"envelopes cut elsewhere":      {nil, joined(two, holding("g hij")), "1 blocks, cycle 1", "Merkle root"},
 		"a gap":                        {nil, joined(one, three), "1 blocks", "does not follow"},
-		"a genesis block":              {nil, joined(s.Genesis), "0 blocks", "not cut by RCanopus"},
+		"a genesis block":              {nil, joined(s.Genesis), "0 blocks", "block 0 lacks"},
 		"truncated":                    {nil, joined(one)[:50], "0 blocks", "past the end"},
 		"too many blocks":              {nil, make([]byte, maxBatchBlocks+1), "0 blocks", "more than 256"},
 	} {
@@ -159,7 +159,6 @@ func TestWhatSignaturesDoNotCoverIsNotKept(t *testing.T) {
 	s := newSource(t)
 	honest := s.block(1, 1, 3)
 	padded := proto.CloneOf(honest)
-	padded.Header.DataHash = []byte("another hash")
 	padded.Metadata.Metadata[common.BlockMetadataIndex_TRANSACTIONS_FILTER] = make([]byte, maxBatchBytes)
 	padded.Data.ProtoReflect().SetUnknown([]byte{0xf8, 0x07, 1})
 	read, err := s.committer(local.Identity{Verify: msp.Verify}).readBatch(s.Topology.Node(6), nil, joined(padded))

@@ -18,7 +18,7 @@ const (
 	guessBeats = 10
 	// farWindows is how many pipeline depths behind a node must be to pull blocks at once.
 	farWindows = 4
-	// A source has between these many beats to answer; the time doubles while none does.
+	// A source has between these many beats to answer before it is asked again; its time doubles while it does not.
 	leastAnswerBeats, mostAnswerBeats = 5, 160
 	// pipelinedBatches lets the next batch travel while one is written, and maxBatches bounds those in memory.
 	pipelinedBatches, maxBatches = 2, 4
@@ -34,13 +34,12 @@ type catchUp struct {
 	CutOff bool
 
 	signers map[string]*topology.Node
-	// asked has the nodes that owe an answer, and from which block. Source is the one that is being waited for.
-	asked    map[*topology.Node]uint64
-	source   *topology.Node
-	turn     int
-	timeouts int
-	// nextRequest is when the source is given up, or else when one may next be chosen.
-	nextRequest time.Duration
+	// asked has the nodes that owe an answer. Source is the one that is being waited for.
+	asked  map[*topology.Node]question
+	source *topology.Node
+	turn   int
+	// nextRequest is when another source may be chosen, and answerTime how long the last is waited for before that.
+	nextRequest, answerTime time.Duration
 	// more is the source of the last answer, if that was full.
 	more *topology.Node
 	// guessed is when a node was last asked that had claimed nothing.
@@ -49,6 +48,14 @@ type catchUp struct {
 	// level is when the node last knew of nobody ahead.
 	level time.Duration
 	spell *spell
+}
+
+// question is a request for the blocks from a number on.
+type question struct {
+	from uint64
+	at   time.Duration
+	// unanswered counts the requests before it that the node left unanswered.
+	unanswered int
 }
 
 // spell is a run of batches.
@@ -65,7 +72,7 @@ func newCatchUp(members *topology.Topology) catchUp {
 	for _, node := range members.Nodes() {
 		signers[string(chain.SignatureHeader(node.Identity))] = node
 	}
-	return catchUp{signers: signers, asked: map[*topology.Node]uint64{}}
+	return catchUp{signers: signers, asked: map[*topology.Node]question{}}
 }
 
 // CatchingUp tells whether the node is pulling blocks, and for how long it has been.
@@ -82,21 +89,26 @@ func (c *Committer) askForBlocks() {
 		return
 	}
 	if c.source != nil {
-		c.source, c.more, c.turn, c.timeouts = nil, nil, c.turn+1, c.timeouts+1
+		c.source, c.more, c.turn = nil, nil, c.turn+1
 	}
-	sources := c.sources()
+	sources := slices.DeleteFunc(slices.Clone(c.sources()), c.mayYetAnswer)
 	if len(sources) == 0 || c.overfull() {
 		c.nextRequest = c.Now + c.Beat/4
 		return
 	}
-	from := c.height
+	from := c.Blocks
 	for _, batch := range c.batches {
 		from = max(from, batch.end())
 	}
 	c.source = sources[c.turn%len(sources)]
-	// Every source gets a short try before any gets a longer one.
-	c.nextRequest = c.Now + c.Beat*time.Duration(min(leastAnswerBeats<<min(c.timeouts/len(sources), 8), mostAnswerBeats))
+	c.nextRequest = c.Now + max(c.answerTime, leastAnswerBeats*c.Beat)
 	c.request(c.source, from)
+}
+
+// mayYetAnswer tells whether a node's time to answer is still running. Others are asked meanwhile, so a silent one delays nobody for long.
+func (c *Committer) mayYetAnswer(node *topology.Node) bool {
+	asked, owed := c.asked[node]
+	return owed && c.Now < asked.at+c.Beat*time.Duration(min(leastAnswerBeats<<min(asked.unanswered, 8), mostAnswerBeats))
 }
 
 // sources lists the nodes to pull from, nearest first. It is empty while the node can hope to commit by itself.
@@ -137,12 +149,20 @@ func (c *Committer) guess(alone bool) []*topology.Node {
 	if c.working || !c.Reached(max(c.guessed, c.Progressed)+guessBeats*c.Beat) {
 		return nil
 	}
-	c.guessed, c.timeouts = c.Now, 0
+	c.guessed = c.Now
+	// A node that claims nothing may be down, which must not count against it once it is back.
+	for node, asked := range c.asked {
+		c.asked[node] = question{from: asked.from, at: asked.at}
+	}
 	return c.Nearest
 }
 
 func (c *Committer) request(node *topology.Node, from uint64) {
-	c.asked[node] = from
+	asked := question{from: from, at: c.Now}
+	if earlier, owed := c.asked[node]; owed {
+		asked.unanswered = earlier.unanswered + 1
+	}
+	c.asked[node] = asked
 	// As bulk, so that reading the ledger never holds up this node's votes there.
 	c.Send(node.ID, transport.Bulk, &wire.Message{Kind: &wire.Message_BlockRequest{BlockRequest: &wire.BlockRequest{From: from}}}, nil)
 }
@@ -150,29 +170,31 @@ func (c *Committer) request(node *topology.Node, from uint64) {
 // HandleBlocks verifies an answer, and leaves it for Run.
 func (c *Committer) HandleBlocks(from *topology.Node, head *wire.Blocks, joined []byte) {
 	c.Lock()
-	first, expected := c.asked[from]
+	asked, expected := c.asked[from]
 	delete(c.asked, from)
 	c.Unlock()
 	if !expected {
 		return
 	}
-	batch, err := c.readBatch(from, head, joined)
+	read, err := c.readBatch(from, head, joined)
 	if err != nil {
 		c.Logger.Debugf("Refused blocks from %s: %v", from.Name, err)
 	}
 	c.Lock()
 	defer c.Unlock()
-	news := batch.end() > c.height || batch.checkpoint != nil && batch.checkpoint.State.Cycle > c.Durable.Cycle
-	if (news || len(batch.blocks) > 0) && len(c.batches) < maxBatches {
-		c.batches = append(c.batches, batch)
+	news := read.end() > c.Blocks || read.checkpoint != nil && read.checkpoint.State.Cycle > c.Durable.Cycle
+	// Only an answer that came late and still first shows that the links are slow.
+	first := news && !slices.ContainsFunc(c.batches, func(other *batch) bool { return other.end() >= read.end() })
+	if took := 2 * (c.Now - asked.at); first && (from != c.source || took < c.answerTime) {
+		c.answerTime = min(took, mostAnswerBeats*c.Beat)
+	}
+	if (news || len(read.blocks) > 0) && len(c.batches) < maxBatches {
+		c.batches = append(c.batches, read)
 	}
 	if from != c.source {
 		return
 	}
-	if news {
-		c.timeouts = 0
-	}
-	if news && batch.full && batch.blocks[0].Header.Number == first {
+	if news && read.full && read.blocks[0].Header.Number == asked.from {
 		c.source, c.more, c.nextRequest = nil, from, c.Now
 		return
 	}
@@ -207,7 +229,7 @@ func (c *Committer) absorb(batch *batch) error {
 	height, config := c.ledger.Height(), c.ledger.Config()
 	c.Lock()
 	defer c.Unlock()
-	c.batches, c.height = slices.Delete(c.batches, 0, 1), height
+	c.batches, c.Blocks = slices.Delete(c.batches, 0, 1), height
 	if fork != nil {
 		return c.witness(batch.from, fork)
 	}
@@ -226,19 +248,19 @@ func (c *Committer) extendSpell(batch *batch) {
 	if c.spell == nil {
 		c.spell = &spell{began: c.Now}
 	}
-	c.spell.last, c.spell.goal = c.Now, max(batch.height, c.height)
+	c.spell.last, c.spell.goal = c.Now, max(batch.height, c.Blocks)
 	// One answer that leaves the node level is routine.
-	if c.height < c.spell.goal && (c.spell.logged == 0 || c.Now-c.spell.logged >= progressBeats*c.Beat) {
+	if c.Blocks < c.spell.goal && (c.spell.logged == 0 || c.Now-c.spell.logged >= progressBeats*c.Beat) {
 		c.spell.logged = max(c.Now, 1)
-		c.Logger.Infof("Catching up from %s: the ledger has %d of %d blocks", batch.from.Name, c.height, c.spell.goal)
+		c.Logger.Infof("Catching up from %s: the ledger has %d of %d blocks", batch.from.Name, c.Blocks, c.spell.goal)
 	}
 }
 
 // endSpell ends one as soon as the node is level with its source, or has taken nothing for a while.
 func (c *Committer) endSpell() {
-	if c.spell != nil && (c.height >= c.spell.goal || len(c.batches) == 0 && c.Reached(c.spell.last+spellBeats*c.Beat)) {
+	if c.spell != nil && (c.Blocks >= c.spell.goal || len(c.batches) == 0 && c.Reached(c.spell.last+spellBeats*c.Beat)) {
 		if c.spell.logged != 0 {
-			c.Logger.Infof("Caught up to %d blocks", c.height)
+			c.Logger.Infof("Caught up to %d blocks", c.Blocks)
 		}
 		c.spell = nil
 	}

@@ -39,8 +39,6 @@ type Committer struct {
 
 	// checkpoint is Durable as it travels. It has signatures only if no block carries it.
 	checkpoint *holdings.Checkpoint
-	// height is the ledger's. Catch-up may have taken it into the middle of a cycle.
-	height uint64
 	// pending are the cycles between Durable and State, at most a pipeline's depth.
 	pending []*executed
 	working bool
@@ -49,15 +47,17 @@ type Committer struct {
 	catchUp
 	audit
 	pruning
+	rescuing
 	attesting
 }
 
 // New returns the committer of a view whose state came from Restore.
 func New(view *local.View, ledger chain.Ledger) *Committer {
 	c := &Committer{
-		View: view, ledger: ledger, height: ledger.Height(), DurableConfig: view.Config,
+		View: view, ledger: ledger, DurableConfig: view.Config,
 		signing: newSigning(), catchUp: newCatchUp(view.Members), audit: newAudit(),
 	}
+	c.Blocks = ledger.Height()
 	c.noteDurable(unsigned(view.Durable), 0)
 	return c
 }
@@ -87,7 +87,7 @@ func (c *Committer) Run(ctx context.Context) error {
 
 // nextTask returns the most urgent work, to be done without the lock, or nil.
 func (c *Committer) nextTask() func() error {
-	for _, find := range [...]func() func() error{c.absorption, c.resumption, c.execution, c.storage, c.verification, c.inspection} {
+	for _, find := range [...]func() func() error{c.absorption, c.resumption, c.execution, c.storage, c.verification, c.inspection, c.rescue} {
 		if task := find(); task != nil {
 			return task
 		}
@@ -99,8 +99,11 @@ func (c *Committer) nextTask() func() error {
 func (c *Committer) Step() {
 	c.askForSignatures()
 	c.askForBlocks()
-	if c.Role.Monitor {
+	c.forgetCounted()
+	if c.Readiness.Running {
 		c.prune()
+	}
+	if c.Role.Monitor {
 		c.attest()
 	}
 }
@@ -138,7 +141,7 @@ func (c *Committer) store(ready []*executed) error {
 	height := c.ledger.Height()
 	c.Lock()
 	defer c.Unlock()
-	c.height = height
+	c.Blocks = height
 	for _, done := range ready {
 		if err := c.advance(done.signedCheckpoint(), done.Rules.Config); err != nil {
 			return err

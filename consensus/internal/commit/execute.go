@@ -87,6 +87,9 @@ func (c *Committer) execute(job cycle.Job, assisted bool) error {
 	c.Lock()
 	defer c.Unlock()
 	c.pending = append(c.pending, done)
+	for _, block := range job.Ordered {
+		c.Counted[block.Header] = true
+	}
 	c.publishSignatures(done)
 	if assisted {
 		c.Assisted++

@@ -81,6 +81,9 @@ func (c *Committer) prune() {
 	for _, old := range slices.Backward(c.retained) {
 		crowded := later > retainCaps*c.Tuning.PendingBytes
 		if old.State.Height <= stored && (crowded || c.Reached(old.at+retainBeats*c.Beat)) {
+			if !c.accountedFor(old.State) {
+				return
+			}
 			c.Append(holdings.PruneEntry(old.Checkpoint))
 			if c.nextPrune = c.Now + 2*c.Beat; crowded {
 				c.nextPrune = c.Now + c.Beat/10

@@ -3,6 +3,8 @@ package commit
 import (
 	"errors"
 	"fmt"
+	"math"
+	"sync"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 
@@ -91,4 +93,39 @@ func FormerEpoch(ledger chain.Ledger, state *cycle.State, members *topology.Topo
 		former.End, number = number+1, block.lastConfig
 	}
 	return Epoch{}, nil
+}
+
+// LargestAllowed returns a function that gives the highest AbsoluteMaxBytes of all the configs in a ledger. It reads
+// each config block once, and takes one that cannot be read for no limit. It is safe for concurrent use.
+func LargestAllowed(ledger chain.Ledger) func() uint32 {
+	var mu sync.Mutex
+	var largest uint32
+	var readUpTo uint64
+	return func() uint32 {
+		mu.Lock()
+		defer mu.Unlock()
+		height := ledger.Height()
+		for next := height; next > readUpTo; {
+			last, err := readStored(ledger, next-1)
+			if err == nil && last.lastConfig < readUpTo {
+				break
+			}
+			var config *channelconfig.Config
+			if err == nil {
+				last, err = readStored(ledger, last.lastConfig)
+			}
+			if err == nil {
+				config, err = channelconfig.FromBlock(last.Block)
+			}
+			if err != nil {
+				return math.MaxUint32
+			}
+			largest, next = max(largest, config.BatchSize().AbsoluteMaxBytes), last.Header.Number
+			if last.foreign { // No transaction block is older than this config.
+				break
+			}
+		}
+		readUpTo = height
+		return largest
+	}
 }

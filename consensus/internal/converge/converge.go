@@ -44,7 +44,7 @@ func (m *Member) Step() (demand seat.Demand, complain bool) {
 	previous := m.Newest(holdings.Convergence)
 	number := m.firstUnsettled(previous.LastSettled)
 	if _, ripe := m.analyse(number); !ripe {
-		m.Excuse()
+		m.owed = 0
 		if m.Waited(number, m.Unreported(number), wakeAfter) {
 			return seat.Standby, false
 		}
@@ -54,15 +54,18 @@ func (m *Member) Step() (demand seat.Demand, complain bool) {
 		m.owed, m.owedSince = number, m.Now
 	}
 	if m.Now-m.owedSince > m.patience.At(m.Now, m.Tuning.LeaderTimeout) {
-		m.Excuse()
-		m.patience.Complained(m.Now)
+		m.owed = 0
+		m.patience.Complained(m.Now, m.Tuning.LeaderTimeout)
 		return seat.Work, true
 	}
 	return seat.Work, false
 }
 
 // Excuse gives a new leader its full time.
-func (m *Member) Excuse() { m.owed = 0 }
+func (m *Member) Excuse() {
+	m.owed = 0
+	m.patience.LeaderChanged(m.Now)
+}
 
 func (m *Member) firstUnsettled(after uint64) uint64 {
 	number := max(after, m.State.Cycle) + 1
@@ -175,10 +178,7 @@ func (m *Member) readEvidence(decision *cycle.Value) (map[uint64]cycle.Reports, 
 		if !known || group == holdings.Convergence {
 			return nil, fmt.Errorf("the decision cites a record of unknown group %d", group)
 		}
-		record, err := holdings.DecodeRecord(m.Instance(group), evidence.Certificate)
-		if err == nil {
-			err = agreement.Verify(record.Certificate)
-		}
+		record, err := holdings.VerifyRecord(m.Instance(group), evidence.Certificate, agreement.Verify)
 		if err != nil {
 			return nil, fmt.Errorf("the decision cites a bad record of group %d: %w", group, err)
 		}

@@ -87,12 +87,12 @@ func (c *Courier) Step(progressed time.Duration) {
 	}
 }
 
-// HandOver has a leaver hand on what it holds for superleaves that have left (R12).
+// HandOver has a leaver hand on what it holds for superleaves that have left, and for its own, whose new nodes may have given it up (R12).
 func (c *Courier) HandOver() {
 	if !c.Role.Monitor {
 		return
 	}
-	c.deliver(slices.DeleteFunc(c.Store.Lanes(), func(lane cycle.Lane) bool { return c.takers.Superleaf(lane.Superleaf) != nil }), c.takers.Groups)
+	c.deliver(slices.DeleteFunc(c.Store.Lanes(), func(lane cycle.Lane) bool { return lane != c.Store.Lane && c.takers.Superleaf(lane.Superleaf) != nil }), c.takers.Groups)
 	if c.handed != (c.errand == nil) {
 		if c.handed = c.errand == nil; c.handed {
 			c.Logger.Info("All that this node held for the superleaves that left is safe with the members")

@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
+	"github.com/rcanopus/rcanopus/consensus/internal/local"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/consensus/topology"
@@ -41,10 +42,14 @@ func (d *Desk) HandleForward(from *topology.Node, errand *wire.Errand, body []by
 	if err != nil || errand.GetConfigSequence() > d.ledger.Config().Sequence() {
 		return
 	}
+	if d.courier.Budgets.Overdrawn(from.ID, local.Requests) > 0 {
+		return
+	}
 	d.courier.Lock()
 	defer d.courier.Unlock()
 	if !d.serving[from.Superleaf.ID] && len(d.serving) < maxParcels && d.courier.Stuck() < d.courier.Tuning.LeaderTimeout {
 		d.serving[from.Superleaf.ID] = true
+		d.courier.Budgets.Charge(from.ID, local.Requests, local.SignatureWork*local.Work(len(envelopes))+local.BytesWork(len(body)))
 		d.parcels <- parcel{from, errand.GetId(), envelopes}
 	}
 }

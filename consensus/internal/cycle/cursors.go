@@ -1,6 +1,7 @@
 package cycle
 
 import (
+	"math"
 	"slices"
 
 	"github.com/rcanopus/rcanopus/consensus/topology"
@@ -9,6 +10,10 @@ import (
 // MaxLanes is how many lanes of one superleaf can count at once. A newer lane
 // closes the oldest for good.
 const MaxLanes = 4
+
+// A birth is a time in nanoseconds, and so at most lastClockBirth. Beyond that, a lane
+// may be born only MaxBirthStep after the newest of its superleaf.
+const lastClockBirth, MaxBirthStep = math.MaxInt64, 1 << 20
 
 // Cursor is the last transaction block of a lane that counted.
 type Cursor struct {
@@ -40,6 +45,21 @@ func (c Cursors) At(lane Lane) (sequence uint64, open bool) {
 	}
 	start, end := c.of(lane.Superleaf)
 	return 0, end-start < MaxLanes || index > start
+}
+
+// NewestBirth returns that of a superleaf's newest lane that has counted, or 0.
+func (c Cursors) NewestBirth(superleaf topology.SuperleafID) uint64 {
+	if start, end := c.of(superleaf); end > start {
+		return c[end-1].Birth
+	}
+	return 0
+}
+
+// MayBegin tells whether a lane leaves room for newer ones. Otherwise a faulty superleaf
+// could use up the highest births, and stay closed even after it has been reinstalled.
+func (c Cursors) MayBegin(lane Lane) bool {
+	newest := max(c.NewestBirth(lane.Superleaf), lastClockBirth)
+	return lane.Birth <= newest || lane.Birth-newest <= MaxBirthStep
 }
 
 // Total adds up the cursors of one superleaf's lanes.

@@ -21,7 +21,7 @@ func TestDecodeTxBlockRefuses(t *testing.T) {
 		"the limit is":           {one, func(s *wire.SignedHeader) { s.Header.Size = MaxBodyBytes + 1 }},
 		"its header says 3":      {one, func(s *wire.SignedHeader) { s.Header.Size++ }},
 		"kind 1 has 2 envelopes": {two, func(s *wire.SignedHeader) { s.Header.Kind = uint32(Config) }},
-		"of kind 2":              {[][]byte{[]byte("payload")}, func(s *wire.SignedHeader) { s.Header.Kind = uint32(Barrier) }},
+		"of kind 2":              {[][]byte{make([]byte, maxBarrierBytes+1)}, func(s *wire.SignedHeader) { s.Header.Kind = uint32(Barrier) }},
 		"has 0 envelopes":        {nil, func(*wire.SignedHeader) {}},
 		"more than 4096":         {make([][]byte, MaxEnvelopes+1), func(*wire.SignedHeader) {}},
 	} {

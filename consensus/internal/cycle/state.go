@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"slices"
 
-	"google.golang.org/protobuf/proto"
-
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
@@ -179,7 +177,7 @@ func (s *State) Encode() []byte {
 // DecodeState parses a checkpoint.
 func DecodeState(encoded []byte) (*State, error) {
 	var checkpoint wire.Checkpoint
-	if err := proto.Unmarshal(encoded, &checkpoint); err != nil {
+	if err := wire.Unmarshal(encoded, &checkpoint, wire.MaxFields); err != nil {
 		return nil, fmt.Errorf("a checkpoint cannot be parsed: %w", err)
 	}
 	if err := wire.CheckVersion("checkpoint", checkpoint.Version); err != nil {

@@ -8,6 +8,7 @@ package cycle
 
 import (
 	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
 
@@ -21,6 +22,10 @@ const (
 	MaxEnvelopes = 4096
 	// MaxBodyBytes bounds the body of a transaction block.
 	MaxBodyBytes = 112 << 20
+	// MaxBatchBytes bounds the body of one that has several envelopes.
+	MaxBatchBytes = 1 << 20
+	// maxBarrierBytes is the size of a barrier's envelope under the newest protocol.
+	maxBarrierBytes = 16
 	// overheadBytes is charged per transaction block, so that byte caps also bound their number.
 	overheadBytes = 1 << 10
 )
@@ -33,7 +38,7 @@ const (
 	Ordinary Kind = iota
 	// Config holds one CONFIG envelope.
 	Config
-	// Barrier holds one envelope of one byte, and enters no block. Its turn orders a read.
+	// Barrier holds one envelope of random bytes, and enters no block. Its turn orders a read.
 	Barrier
 )
 
@@ -72,6 +77,9 @@ type Header struct {
 
 // Cost is what the block counts against a cap in bytes.
 func (h Header) Cost() int { return int(h.Size) + overheadBytes }
+
+// Fingerprint is enough of the root to tell two blocks of an honest superleaf apart.
+func (h Header) Fingerprint() uint64 { return binary.BigEndian.Uint64(h.Root[:]) }
 
 // Wire encodes the header.
 func (h Header) Wire() *wire.Header {
@@ -134,7 +142,7 @@ func DecodeTxBlock(signed *wire.SignedHeader, body []byte) (*TxBlock, error) {
 		return nil, err
 	case len(body) != int(header.Size):
 		return nil, fmt.Errorf("a transaction block has %d bytes and its header says %d", len(body), header.Size)
-	case len(envelopes) == 0 || header.Kind != Ordinary && len(envelopes) != 1 || header.Kind == Barrier && len(envelopes[0]) != 1:
+	case len(envelopes) == 0 || header.Kind != Ordinary && len(envelopes) != 1 || header.Kind == Barrier && len(envelopes[0]) > maxBarrierBytes:
 		return nil, fmt.Errorf("a transaction block of kind %d has %d envelopes", header.Kind, len(envelopes))
 	}
 	return &TxBlock{Header: header, Signature: signed.Signature, Body: body, Envelopes: envelopes}, nil

@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"slices"
 
-	"google.golang.org/protobuf/proto"
-
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
@@ -105,7 +103,7 @@ func DecodeValue(raw []byte) (*Value, error) {
 		return nil, fmt.Errorf("a value has %d bytes; the limit is %d", len(raw), MaxValueBytes)
 	}
 	var encoded wire.Value
-	if err := proto.Unmarshal(raw, &encoded); err != nil {
+	if err := wire.Unmarshal(raw, &encoded, wire.MaxFields); err != nil {
 		return nil, fmt.Errorf("a value cannot be parsed: %w", err)
 	}
 	if err := wire.CheckVersion("value", encoded.Version); err != nil {

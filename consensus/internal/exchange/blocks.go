@@ -2,12 +2,14 @@ package exchange
 
 import (
 	"cmp"
+	"errors"
 	"maps"
 	"math"
 	"slices"
 
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
+	"github.com/rcanopus/rcanopus/consensus/internal/local"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/merkle"
@@ -36,13 +38,38 @@ func (e *Exchange) HandleBlock(from *topology.Node, signed *wire.SignedHeader, b
 	e.Unlock()
 	switch {
 	case !useful:
-	case !block.Intact():
-		e.Logger.Debugf("Dropped a transaction block from %s that does not match its root", from.Name)
 	case e.inGroup(block.Lane):
-		r.receiveSibling(block)
-	default:
+		r.receiveSibling(from, block)
+	case e.intact(from, block):
 		r.whileMonitor(func() { r.receiveForeign(from, block) })
 	}
+}
+
+func (e *Exchange) intact(from *topology.Node, block *cycle.TxBlock) bool {
+	if block.Intact() {
+		return true
+	}
+	e.Budgets.Charge(from.ID, local.Messages, local.BytesWork(len(block.Body)))
+	e.Refused(from, "a transaction block", errors.New("it does not match its root"))
+	return false
+}
+
+// inShape tells whether an honest superleaf could have made a block. One that is checked under an
+// earlier config may be as large as that config allowed. It takes the lock.
+func (e *Exchange) inShape(block *cycle.TxBlock) bool {
+	e.Lock()
+	mayBegin, allowed := e.State.Cursors.MayBegin(block.Lane), e.Config.BatchSize().AbsoluteMaxBytes
+	earlier := block.ConfigSequence < e.Config.Sequence()
+	e.Unlock()
+	// The slack is for the framing of an envelope, and for the approvals of a config transaction.
+	within := func(allowed uint32) bool { return uint64(block.Size) <= uint64(allowed)+cycle.MaxBatchBytes }
+	switch {
+	case !mayBegin || block.Kind == cycle.Barrier && len(block.Envelopes[0]) > e.Protocol.BarrierBytes:
+		return false
+	case len(block.Envelopes) > 1:
+		return within(0)
+	}
+	return within(allowed) || earlier && within(e.LargestAllowed())
 }
 
 // whileMonitor runs an action under the lock, unless the term has ended.
@@ -61,12 +88,19 @@ func (r *Representative) useful(from *topology.Node, header cycle.Header) bool {
 	case r.unmet(header) != nil:
 		return true
 	case r.exchange.inGroup(header.Lane):
-		return r.Now >= r.shunned[header.Superleaf] && r.fitsInLine(header)
+		return r.Now >= r.shunned[header.Superleaf] && !r.rescuing(header.Superleaf) && r.fitsInLine(header)
 	case !r.Lacks(header):
 		return false
 	}
 	emulator := r.emulators[r.relays[r.pathOf(header).group]]
 	return emulator != nil && (from == emulator.node || from.Superleaf.Group == r.Group)
+}
+
+// rescuing tells whether blocks that were rescued from a superleaf still wait in this one's lane.
+// Until they are through it takes no more of that superleaf's, which bounds what it must rescue.
+func (r *Representative) rescuing(superleaf topology.SuperleafID) bool {
+	rescued, some := r.Rescued[superleaf]
+	return some && rescued.Lane == r.Store.Lane && r.State.Cursors.Ahead(cycle.Header{Lane: rescued.Lane, Sequence: rescued.Sequence})
 }
 
 // fitsInLine tells whether a block of this group has a free place in its lane, within its superleaf's cap.
@@ -95,12 +129,26 @@ func (r *Representative) fitsInLine(header cycle.Header) bool {
 	if !begun || lanes >= lanesPerSuperleaf && !slices.Contains(r.Store.Lanes(), header.Lane) {
 		return false
 	}
-	return header.Sequence == cursor+1 || cost+header.Cost() <= lineCaps*r.Tuning.PendingBytes
+	if header.Sequence != cursor+1 { // The next block may cross the cap, so that later ones cannot keep it out.
+		cost += header.Cost()
+	}
+	return cost <= lineCaps*r.Tuning.PendingBytes
 }
 
 // receiveSibling keeps a block of this group, if it passes R3. It takes the lock.
-func (r *Representative) receiveSibling(block *cycle.TxBlock) {
-	genuine, current := r.SignedByOrigin(block)
+func (r *Representative) receiveSibling(from *topology.Node, block *cycle.TxBlock) {
+	genuine := r.exchange.inShape(block) && r.SignedByOrigin(block)
+	if !genuine {
+		// An honest node passes on such a block if its signer has left, so this is no refusal.
+		r.Budgets.Charge(from.ID, local.Messages, local.SignatureWork)
+		certified := false
+		if r.whileMonitor(func() { certified = r.certifiedFor(block.Header) != 0 }); !certified {
+			return
+		}
+	}
+	if !r.exchange.intact(from, block) {
+		return
+	}
 	var toCheck *unchecked
 	r.whileMonitor(func() {
 		wished, inLine := r.unmet(block.Header), r.fitsInLine(block.Header)
@@ -123,7 +171,7 @@ func (r *Representative) receiveSibling(block *cycle.TxBlock) {
 			r.hold(block, until)
 			return
 		}
-		toCheck = r.admit(block, until, current)
+		toCheck = r.admit(block, until)
 	})
 	if toCheck != nil {
 		r.check(*toCheck)
@@ -133,9 +181,17 @@ func (r *Representative) receiveSibling(block *cycle.TxBlock) {
 // holdUnchecked keeps a block for the one cycle whose certified input lists it. That proves
 // nothing of the block, for an input that comes too late to count is certified unseen.
 func (r *Representative) holdUnchecked(block *cycle.TxBlock) {
-	if wished := r.wanted[block.Header]; wished != nil && wished.certified > r.State.Cycle && r.Lacks(block.Header) {
-		r.hold(block, wished.certified)
+	if number := r.certifiedFor(block.Header); number != 0 {
+		r.hold(block, number)
 	}
+}
+
+// certifiedFor returns the open cycle whose certified input lists a block that the superleaf lacks, or 0.
+func (r *Representative) certifiedFor(header cycle.Header) uint64 {
+	if wished := r.wanted[header]; wished != nil && wished.certified > r.State.Cycle && r.Lacks(header) {
+		return wished.certified
+	}
+	return 0
 }
 
 // receiveForeign keeps another group's block if a record lists it, and else until one may.

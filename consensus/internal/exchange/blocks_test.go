@@ -99,7 +99,7 @@ func TestNodeSignsOnlyWhatItsOwnLogMade(t *testing.T) {
 		m.HandleFetch(m.Members.Node(2), &wire.Fetch{Headers: []*wire.Header{header.Wire()}})
 		var message wire.Message
 		body := must(wire.Open((*sent)[0], &message))
-		if signed, _ := m.SignedByOrigin(must(cycle.DecodeTxBlock(message.GetTransactionBlock(), body))); signed != want {
+		if signed := m.SignedByOrigin(must(cycle.DecodeTxBlock(message.GetTransactionBlock(), body))); signed != want {
 			t.Errorf("block %d is signed: %t; want %t", header.Sequence, signed, want)
 		}
 	}
@@ -131,7 +131,7 @@ func TestNodeSignsNothingThatAFormerNodeMayHavePlanted(t *testing.T) {
 		for _, frame := range sent {
 			var message wire.Message
 			body := must(wire.Open(frame, &message))
-			if signed, _ := m.SignedByOrigin(must(cycle.DecodeTxBlock(message.GetTransactionBlock(), body))); signed != test.signed {
+			if signed := m.SignedByOrigin(must(cycle.DecodeTxBlock(message.GetTransactionBlock(), body))); signed != test.signed {
 				t.Errorf("%s: the block is signed: %t; want %t", name, signed, test.signed)
 			}
 		}

@@ -62,12 +62,11 @@ func (e *Exchange) checkersOf(block *cycle.TxBlock) (checkers []*topology.Superl
 	return checkers
 }
 
-// admit begins a block's arrival. It returns nil if the block waits for others to check it,
-// which needs the signature of a node that now speaks for its superleaf.
-func (r *Representative) admit(block *cycle.TxBlock, until uint64, signerIsCurrent bool) *unchecked {
+// admit begins a block's arrival. It returns nil if the block waits for others to check it.
+func (r *Representative) admit(block *cycle.TxBlock, until uint64) *unchecked {
 	r.arriving[block.Header] = &arrival{until, block.Leaves}
 	u := unchecked{block, r.Config, r.exchange.checkersOf(block), until, r.Now + r.Beat + r.Queueing()}
-	if !signerIsCurrent || block.Superleaf == r.Superleaf.ID || len(u.checkers) == 0 || slices.Contains(u.checkers, r.Superleaf) {
+	if block.Superleaf == r.Superleaf.ID || len(u.checkers) == 0 || slices.Contains(u.checkers, r.Superleaf) {
 		return &u
 	}
 	r.awaited = append(r.awaited, u)

@@ -5,6 +5,7 @@ import (
 
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
+	"github.com/rcanopus/rcanopus/consensus/internal/local"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/consensus/topology"
@@ -40,7 +41,14 @@ func (e *Exchange) subscribe(from *topology.Node, status *wire.Status) (isNew bo
 		delete(e.subscribers, from)
 		return false
 	}
-	if isNew = e.subscribers[from] == nil; isNew {
+	// A new request, or one for a new origin, may have all that the superleaf holds sent again.
+	if isNew = e.subscribers[from] == nil; isNew || !e.subscribers[from].covers(status.Subscription) {
+		if e.Budgets.Overdrawn(from.ID, local.Requests) > 0 {
+			return false
+		}
+		e.Budgets.Charge(from.ID, local.Requests, local.BytesWork(e.Store.Bytes()))
+	}
+	if isNew {
 		e.subscribers[from] = &subscriber{sent: e.claimedRecords(status, e.Group.ID)}
 	}
 	subscriber, noted := e.subscribers[from], map[topology.GroupID]uint64{}
@@ -52,6 +60,13 @@ func (e *Exchange) subscribe(from *topology.Node, status *wire.Status) (isNew bo
 	}
 	subscriber.shares, subscriber.noted = status.Subscription.Shares, noted
 	return isNew
+}
+
+func (s *subscriber) covers(subscription *wire.Subscription) bool {
+	return !slices.ContainsFunc(subscription.Origins, func(origin uint32) bool {
+		_, known := s.noted[topology.GroupID(origin)]
+		return !known
+	})
 }
 
 func (e *Exchange) serveSubscribers() {
@@ -97,14 +112,17 @@ func (s *subscriber) note(record *holdings.Record, receiver *topology.Group) {
 
 // HandleFetch sends what the superleaf holds of what is asked for, whichever group it comes from.
 func (e *Exchange) HandleFetch(from *topology.Node, fetch *wire.Fetch) {
-	if len(fetch.RecordsAfter) > len(e.Members.Groups)+1 || len(fetch.LanesAfter)+len(fetch.Headers) > maxFetchItems {
+	if len(fetch.RecordsAfter) > len(e.Members.Groups)+1 || len(fetch.LanesAfter)+len(fetch.Headers) > maxFetchItems ||
+		e.Budgets.Overdrawn(from.ID, local.Requests) > 0 {
 		return
 	}
 	blocks, own := e.answer(from, fetch)
 	for _, block := range blocks {
 		if own[block] && from.Superleaf.Group == e.Group && e.maySign(block) {
 			block = e.signed(block)
+			e.Budgets.Charge(from.ID, local.Requests, local.SignatureWork)
 		}
+		e.Budgets.Charge(from.ID, local.Requests, local.MessageWork+local.BytesWork(len(block.Body)))
 		e.Send(from.ID, transport.Bulk, blockMessage(block), block.Body)
 	}
 }
@@ -121,6 +139,7 @@ func (e *Exchange) answer(from *topology.Node, fetch *wire.Fetch) (blocks []*cyc
 	for _, ref := range fetch.RecordsAfter {
 		records := e.Store.After(holdings.InstanceOf(ref), ref.GetSequence())
 		for _, record := range records[:min(len(records), maxFetchRecords)] {
+			e.Budgets.Charge(from.ID, local.Requests, local.MessageWork+local.BytesWork(len(record.Raw)))
 			e.sendRecord(from, record)
 		}
 	}

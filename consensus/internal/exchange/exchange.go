@@ -23,24 +23,29 @@ type Exchange struct {
 	Representative *Representative
 	// Trouble is what a monitor tells its nodes about the network.
 	Trouble string
+	// LargestAllowed returns the highest AbsoluteMaxBytes that the channel has had. It is called without the lock.
+	LargestAllowed func() uint32
 
 	subscribers   map[*topology.Node]*subscriber
 	lastHeartbeat time.Duration
 	// idleWait is how long after the last heartbeat an idle node sends the next.
 	idleWait  time.Duration
 	announced bool
+	// told is the readiness that the last heartbeat had.
+	told local.Readiness
 	// vouched tells, of some held blocks of the superleaf's own, whether their envelopes pass.
 	vouched map[cycle.Header]bool
 }
 
 // New returns the exchange of a node that is not the monitor.
 func New(view *local.View) *Exchange {
-	return &Exchange{View: view, subscribers: map[*topology.Node]*subscriber{}, vouched: map[cycle.Header]bool{}}
+	return &Exchange{View: view, LargestAllowed: func() uint32 { return 0 }, subscribers: map[*topology.Node]*subscriber{}, vouched: map[cycle.Header]bool{}}
 }
 
 // BeginTerm makes the node its superleaf's representative.
 func (e *Exchange) BeginTerm() *Representative {
 	e.Representative, e.announced = newRepresentative(e), false
+	e.Representative.adoptOrphans()
 	return e.Representative
 }
 
@@ -58,6 +63,9 @@ func (e *Exchange) Step() {
 		e.Representative.step()
 	}
 	e.serveSubscribers()
+	if e.Representative != nil && e.told != e.Readiness {
+		e.told, e.announced = e.Readiness, false
+	}
 	e.heartbeat()
 }
 

@@ -31,12 +31,9 @@ func (e *Exchange) HandleRecord(from *topology.Node, ref *wire.RecordRef, raw []
 	if !lacking {
 		return
 	}
-	record, err := holdings.DecodeRecord(instance, raw)
-	if err == nil {
-		err = agreement.Verify(record.Certificate)
-	}
+	record, err := holdings.VerifyRecord(instance, raw, agreement.Verify)
 	if err != nil {
-		e.Logger.Debugf("Dropped a record from %s: %v", from.Name, err)
+		e.Refused(from, "a record", err)
 		return
 	}
 	e.Lock()

@@ -39,8 +39,8 @@ type Representative struct {
 	arriving map[cycle.Header]*arrival
 	// shunned says until when a superleaf that signed a bad block is not listened to.
 	shunned map[topology.SuperleafID]time.Duration
-	// adopting has the lanes of departed superleaves that are being taken over.
-	adopting map[cycle.Lane]bool
+	// orphans has one block of each lane that is being taken over.
+	orphans []cycle.Header
 
 	nextRepair time.Duration
 	recordGaps map[topology.GroupID]*gap
@@ -53,13 +53,16 @@ func newRepresentative(e *Exchange) *Representative {
 		emulators: map[*topology.Group]*emulator{}, gossipTurn: int(e.Self.ID),
 		pushed: e.Store.Last, acknowledged: map[cycle.Lane]uint64{},
 		wishes: newWishes(), checks: newChecks(), keeping: map[recordOf]bool{}, arriving: map[cycle.Header]*arrival{},
-		shunned: map[topology.SuperleafID]time.Duration{}, adopting: map[cycle.Lane]bool{},
+		shunned:    map[topology.SuperleafID]time.Duration{},
 		recordGaps: map[topology.GroupID]*gap{}, laneGaps: map[cycle.Lane]*gap{},
 	}
 	for _, group := range e.Members.Groups {
 		if group != e.Group {
 			r.emulators[group] = r.chooseEmulator(group, 0)
 		}
+	}
+	if pruned := e.Store.Pruned; pruned != nil {
+		r.safe, _ = pruned.State.Cursors.At(e.Store.Lane)
 	}
 	r.route()
 	return r
@@ -78,18 +81,30 @@ func (r *Representative) step() {
 		r.route()
 		r.repairRecords()
 		r.repairLanes()
-		r.adoptOrphans()
 	}
 }
 
-// adoptOrphans takes over the blocks of superleaves that have left, which may have been acknowledged (R12).
+// adoptOrphans takes over the blocks that may have been acknowledged, and that no other superleaf would now
+// accept from this one: those of superleaves that have left, and those whose signers have (R12).
 func (r *Representative) adoptOrphans() {
 	for _, lane := range r.Store.Lanes() {
-		if r.Members.Superleaf(lane.Superleaf) == nil && !r.adopting[lane] {
+		line := r.Store.Line(lane)
+		if i := slices.IndexFunc(line, r.orphaned); i >= 0 {
 			cursor, _ := r.State.Cursors.At(lane)
-			r.adopting[lane] = r.Append(holdings.AdoptEntry(lane, cursor))
+			r.Append(holdings.AdoptEntry(lane, cursor))
+			r.orphans = append(r.orphans, line[i].Header)
 		}
 	}
+}
+
+func (r *Representative) orphaned(block *cycle.TxBlock) bool {
+	return r.Epoch > 0 && block.Lane != r.Store.Lane && r.State.Cursors.Ahead(block.Header) && !r.SignedByOrigin(block)
+}
+
+// Adopting tells whether blocks that are being taken over are still in line. No vote may count on them.
+func (r *Representative) Adopting() bool {
+	r.orphans = slices.DeleteFunc(r.orphans, func(header cycle.Header) bool { return r.Store.InLine(header.Lane, header.Sequence) == nil })
+	return len(r.orphans) > 0
 }
 
 // sendToSiblings sends to the monitors of the group's other superleaves.
@@ -130,22 +145,29 @@ func (r *Representative) acknowledge() {
 			r.SendToSuperleaf(r.Members.Superleaf(lane.Superleaf), transport.Control, statusMessage(r.exchange.groupStatus()), nil)
 		}
 	}
-	if r.safe == r.Store.Last {
-		return
+	before, statuses := r.safe, r.SiblingStatuses()
+	for r.Readiness.Admits && r.safe < r.Store.Last && r.isSafe(r.Store.InLine(r.Store.Lane, r.safe+1), statuses) {
+		r.safe++
 	}
-	var reaches []uint64
-	for _, status := range r.SiblingStatuses() {
-		reaches = append(reaches, min(claimedReach(status, r.Store.Lane), r.Store.Last))
-	}
-	slices.Sort(reaches)
-	if len(reaches) >= faults && reaches[len(reaches)-faults] > r.safe {
-		r.safe = reaches[len(reaches)-faults]
-		for _, node := range r.Superleaf.Nodes {
-			if node != r.Self {
-				r.exchange.sendStatus(node)
-			}
+	for _, node := range r.Superleaf.Nodes {
+		if node != r.Self && r.safe > before {
+			r.exchange.sendStatus(node)
 		}
 	}
+}
+
+// isSafe tells whether a block of the superleaf's own has counted, or f others hold it. It is nil once it has been pruned.
+func (r *Representative) isSafe(block *cycle.TxBlock, statuses []*wire.Status) bool {
+	if block == nil || r.Counted[block.Header] {
+		return true
+	}
+	holders := 0
+	for _, status := range statuses {
+		if claimsRoot(status, block.Header) || r.Protocol.AcknowledgesByNumber && local.FirstRelease(status) && claimedReach(status, block.Lane) >= block.Sequence {
+			holders++
+		}
+	}
+	return holders >= r.Group.Faults()
 }
 
 // carries tells whether this superleaf brings a share into its group: its own, and those of the absent ones before it.

@@ -29,6 +29,12 @@ func (e *Exchange) maySign(block *cycle.TxBlock) bool {
 	return passes
 }
 
+// Unvouched tells whether a block of the superleaf's own was found to hold envelopes that do not pass.
+func (e *Exchange) Unvouched(header cycle.Header) bool {
+	passes, known := e.vouched[header]
+	return known && !passes
+}
+
 func (e *Exchange) vouch(header cycle.Header, passes bool) {
 	maps.DeleteFunc(e.vouched, func(old cycle.Header, _ bool) bool { return e.Store.Block(old) == nil })
 	e.vouched[header] = passes

@@ -42,7 +42,10 @@ type watch struct {
 func (m *Member) patience() time.Duration { return m.backoff.At(m.Now, m.Tuning.LeaderTimeout) }
 
 // Excuse gives a new leader its full time for every duty.
-func (m *Member) Excuse() { clear(m.duties) }
+func (m *Member) Excuse() {
+	clear(m.duties)
+	m.backoff.LeaderChanged(m.Now)
+}
 
 func (m *Member) countOmissions() {
 	for _, watch := range m.duties {
@@ -55,10 +58,10 @@ func (m *Member) countOmissions() {
 // watchDuties compares what is due now with what was due before, and tells whether to complain.
 func (m *Member) watchDuties(previous, due *cycle.Value) (complain bool) {
 	if due.Input != nil {
-		m.owe(duty{kind: dutyInput, number: previous.LastInput})
+		m.owe(duty{kind: dutyInput, number: m.lastInput})
 	}
 	if len(due.Reports) > 0 {
-		m.owe(duty{kind: dutyReport, number: previous.LastReport})
+		m.owe(duty{kind: dutyReport, number: m.lastReport})
 	}
 	if due.Rejoin > previous.Rejoin {
 		m.owe(duty{kind: dutyRejoin, number: due.Rejoin})
@@ -76,8 +79,8 @@ func (m *Member) watchDuties(previous, due *cycle.Value) (complain bool) {
 		if m.neglected(duty, watch) {
 			m.Logger.Warnf("The leader of group %q has sat on %s for %v; asking for another",
 				m.Group.Name, dutyNames[duty.kind], (m.Now - watch.since).Round(time.Millisecond))
-			m.Excuse()
-			m.backoff.Complained(m.Now)
+			clear(m.duties)
+			m.backoff.Complained(m.Now, m.Tuning.LeaderTimeout)
 			return true
 		}
 	}

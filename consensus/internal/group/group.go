@@ -22,11 +22,11 @@ type Fetcher interface {
 type Member struct {
 	*local.View
 	fetcher Fetcher
-	// lastInput is the group's newest input, and inputAt is when this superleaf learned of it.
-	lastInput uint64
-	inputAt   time.Duration
-	duties    map[duty]*watch
-	backoff   local.Patience
+	// lastInput and lastReport are the group's newest that were not stale, and inputAt is when this superleaf learned of that input.
+	lastInput, lastReport uint64
+	inputAt               time.Duration
+	duties                map[duty]*watch
+	backoff               local.Patience
 	// accusers counts the superleaves that do not hear a node, and accused is when f+1 last did not.
 	accusers map[topology.NodeID]int
 	accused  map[topology.NodeID]time.Duration
@@ -43,7 +43,10 @@ func New(view *local.View, fetcher Fetcher) *Member {
 // Step tells what the superleaf wants of its group, and whether the leader has sat on a duty for too long.
 func (m *Member) Step() (demand seat.Demand, complain bool) {
 	previous := m.Newest(m.Group.ID)
-	if previous.LastInput != m.lastInput {
+	if !m.stale(previous.LastReport) {
+		m.lastReport = previous.LastReport
+	}
+	if previous.LastInput != m.lastInput && !m.stale(previous.LastInput) {
 		m.lastInput, m.inputAt = previous.LastInput, m.Now
 		m.countOmissions()
 	}
@@ -57,6 +60,11 @@ func (m *Member) Step() (demand seat.Demand, complain bool) {
 		return seat.Standby, complain
 	}
 	return seat.Idle, complain
+}
+
+// stale tells whether a cycle was committed so long ago that speaking of it meets no duty.
+func (m *Member) stale(number uint64) bool {
+	return number < m.State.EpochStart || number+m.Depth <= m.State.Cycle
 }
 
 func (m *Member) countAccusers() {

@@ -27,7 +27,7 @@ func (m *Member) Check(ctx context.Context, previous, record *cycle.Value, mayBe
 		if began < 0 {
 			began = m.Now
 		}
-		if !saysSomething(previous, record) {
+		if !saysSomething(previous, record) || m.onlyStale(previous, record) {
 			return m.newsJustified(previous, record) && m.AllowNoOp(), nil
 		}
 		if ready, err := m.holds(record); !ready {
@@ -38,6 +38,11 @@ func (m *Member) Check(ctx context.Context, previous, record *cycle.Value, mayBe
 		}
 		return m.reportsJustified(previous, record, began)
 	})
+}
+
+// onlyStale tells whether a record speaks of nothing but stale cycles. It is then as good as a no-op, and paced like one.
+func (m *Member) onlyStale(previous, record *cycle.Value) bool {
+	return record.Rejoin == previous.Rejoin && (record.Input == nil || m.stale(record.LastInput)) && (len(record.Reports) == 0 || m.stale(record.LastReport))
 }
 
 // Hold returns once the superleaf may seal a record that its group decided (R2). It takes the node's lock.

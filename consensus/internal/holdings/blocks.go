@@ -1,10 +1,12 @@
 package holdings
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
+	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/merkle"
 )
@@ -50,6 +52,27 @@ func (s *Store) InLine(lane cycle.Lane, sequence uint64) *cycle.TxBlock {
 // Lanes lists, in order, the lanes that have blocks in line.
 func (s *Store) Lanes() []cycle.Lane {
 	return slices.SortedFunc(maps.Keys(s.lines), cycle.Lane.Compare)
+}
+
+// Passed returns the blocks in line that can no longer count under their names, in order.
+func (s *Store) Passed(cursors cycle.Cursors) (passed []*cycle.TxBlock) {
+	for _, line := range s.lines {
+		for _, held := range line {
+			if !cursors.Ahead(held.Header) {
+				passed = append(passed, held.TxBlock)
+			}
+		}
+	}
+	slices.SortFunc(passed, func(a, b *cycle.TxBlock) int { return cmp.Or(a.Compare(b.Lane), cmp.Compare(a.Sequence, b.Sequence)) })
+	return passed
+}
+
+// Line returns all the blocks that wait in a lane, in no order.
+func (s *Store) Line(lane cycle.Lane) (blocks []*cycle.TxBlock) {
+	for _, held := range s.lines[lane] {
+		blocks = append(blocks, held.TxBlock)
+	}
+	return blocks
 }
 
 // Reach returns how far a lane has counted or is held without a gap.
@@ -113,11 +136,42 @@ func (s *Store) adopt(lane cycle.Lane, after uint64) {
 		s.bytes -= held.Cost()
 	}
 	for sequence := after + 1; line[sequence] != nil; sequence++ {
-		if adopted := *line[sequence].TxBlock; adopted.Kind == cycle.Ordinary {
-			s.Last++
-			adopted.Lane, adopted.Sequence, adopted.Signature = s.Lane, s.Last, nil
-			s.hold(&adopted, 0)
-		}
+		s.appendCopy(*line[sequence].TxBlock)
+	}
+}
+
+// appendCopy puts a block of transactions at the end of the superleaf's own lane.
+func (s *Store) appendCopy(block cycle.TxBlock) {
+	if block.Kind == cycle.Ordinary {
+		s.Last++
+		block.Lane, block.Sequence, block.Signature = s.Lane, s.Last, nil
+		s.hold(&block, 0)
+	}
+}
+
+// renew begins a new lane, with copies of the old one's blocks that have yet to count.
+func (s *Store) renew(renewal *wire.Renewal) {
+	old, line := s.Lane, s.lines[s.Lane]
+	s.Lane.Birth, s.Last, s.renewed = renewal.GetBirth(), 0, true
+	clear(s.submitted)
+	for sequence := renewal.GetAfter() + 1; line[sequence] != nil; sequence++ {
+		held := line[sequence]
+		held.inLine, held.until = false, max(held.until, renewal.GetUntilCycle())
+		delete(line, sequence)
+		moved := *held.TxBlock
+		moved.ConfigSequence = min(moved.ConfigSequence, renewal.GetConfigSequence())
+		s.appendCopy(moved)
+	}
+	if len(line) == 0 {
+		delete(s.lines, old)
+	}
+	if !renewal.GetForget() {
+		return
+	}
+	s.Life = s.Lane.Birth
+	clear(s.seats)
+	if s.Pruned != nil {
+		s.forgotAt = s.Pruned.State.Cycle
 	}
 }
 

@@ -10,6 +10,9 @@ import (
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
 
+// Monitor stands for the node in a submission that the monitor makes of blocks that others left.
+const Monitor topology.NodeID = 0
+
 // SubmitEntry makes a node's envelopes the superleaf's next transaction block.
 // Applied twice in a row with the same id, it counts once.
 func SubmitEntry(node topology.NodeID, id uint64, block *cycle.TxBlock) []byte {
@@ -43,6 +46,11 @@ func AttestedEntry(certificate *wire.SignedCheckpoint) []byte {
 // AdoptEntry makes the blocks of a departed superleaf's lane, after a sequence, this superleaf's own.
 func AdoptEntry(lane cycle.Lane, after uint64) []byte {
 	return wire.Head(&wire.Entry{Kind: &wire.Entry_Adopt{Adopt: lane.At(after)}})
+}
+
+// RenewalEntry begins a new lane.
+func RenewalEntry(renewal *wire.Renewal) []byte {
+	return wire.Head(&wire.Entry{Kind: &wire.Entry_Renewal{Renewal: renewal}})
 }
 
 func holdHead(block *cycle.TxBlock, until uint64) *wire.Entry {
@@ -99,7 +107,12 @@ func (s *Store) Apply(raw []byte) error {
 		}
 	case *wire.Entry_Adopt:
 		s.adopt(cycle.LaneOf(kind.Adopt), kind.Adopt.GetSequence())
+	case *wire.Entry_Renewal:
+		s.renew(kind.Renewal)
 	case *wire.Entry_Counters:
+		if counters := kind.Counters; counters.GetBirth() != 0 {
+			s.Lane.Birth, s.Life, s.forgotAt, s.renewed = counters.Birth, counters.Life, counters.ForgotAt, true
+		}
 		s.Last = kind.Counters.GetLastSequence()
 		for _, submitted := range kind.Counters.GetSubmitted() {
 			s.submitted[topology.NodeID(submitted.Node)] = submitted
@@ -133,6 +146,9 @@ func (s *Store) Snapshot() [][]byte {
 		parts = append(parts, append(binary.AppendUvarint(nil, uint64(len(head)+len(tail))), head...), tail)
 	}
 	counters := &wire.Counters{LastSequence: s.Last}
+	if s.renewed {
+		counters.Birth, counters.Life, counters.ForgotAt = s.Lane.Birth, s.Life, s.forgotAt
+	}
 	for _, submitted := range s.submitted {
 		counters.Submitted = append(counters.Submitted, submitted)
 	}

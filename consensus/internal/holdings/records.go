@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"slices"
 
-	"google.golang.org/protobuf/proto"
-
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/internal/seat/seatpb"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
@@ -18,6 +16,9 @@ const Convergence topology.GroupID = 0
 
 // maxCertificateBytes leaves room for seals beside the largest value.
 const maxCertificateBytes = cycle.MaxValueBytes + 512<<10
+
+// maxCertificateFields allows for a seal and an arrival of every node.
+const maxCertificateFields = 8 + 6*topology.MaxNodes
 
 // Instance names a group's, or the Convergence Module's, sequence of records in one epoch.
 type Instance struct {
@@ -52,12 +53,20 @@ type Record struct {
 
 // DecodeRecord parses a certificate, and checks no seal.
 func DecodeRecord(instance Instance, raw []byte) (*Record, error) {
+	return VerifyRecord(instance, raw, func(*seatpb.Certificate) error { return nil })
+}
+
+// VerifyRecord parses a certificate, and its value only once verify has accepted the seals.
+func VerifyRecord(instance Instance, raw []byte, verify func(*seatpb.Certificate) error) (*Record, error) {
 	if len(raw) > maxCertificateBytes {
 		return nil, fmt.Errorf("a certificate has %d bytes; the limit is %d", len(raw), maxCertificateBytes)
 	}
 	certificate := &seatpb.Certificate{}
-	if err := (proto.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(raw, certificate); err != nil {
+	if err := wire.Unmarshal(raw, certificate, maxCertificateFields); err != nil {
 		return nil, fmt.Errorf("a certificate cannot be parsed: %w", err)
+	}
+	if err := verify(certificate); err != nil {
+		return nil, err
 	}
 	value, err := cycle.DecodeValue(certificate.Value)
 	if err != nil {

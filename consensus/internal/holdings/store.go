@@ -34,9 +34,11 @@ type SeatState struct {
 
 // Store is the state after some prefix of a superleaf's log.
 type Store struct {
-	// Lane is the one that this life of the log fills, and Last its newest block.
+	// Lane is the one that the superleaf fills, and Last its newest block.
 	Lane cycle.Lane
 	Last uint64
+	// Life names the memory of the superleaf's votes. It is the birth of the lane with which that began.
+	Life uint64
 	// Pruned is the checkpoint behind which nothing is kept, or nil.
 	Pruned *Checkpoint
 	// Attested is the newest global quorum certificate, or nil.
@@ -49,12 +51,16 @@ type Store struct {
 	cycles    map[cycleOf]*statements
 	seats     map[Instance]SeatState
 	bytes     int
+	// forgotAt is the cycle of Pruned when the superleaf last gave up its votes.
+	forgotAt uint64
+	renewed  bool
 }
 
 // New returns the empty state of one life of a superleaf's log.
 func New(lane cycle.Lane) *Store {
 	return &Store{
 		Lane:      lane,
+		Life:      lane.Birth,
 		submitted: map[topology.NodeID]*wire.Submitted{},
 		blocks:    map[cycle.Header]*heldBlock{},
 		lines:     map[cycle.Lane]map[uint64]*heldBlock{},
@@ -69,6 +75,11 @@ func (s *Store) Bytes() int { return s.bytes }
 
 // Seat returns what a seat last stored.
 func (s *Store) Seat(instance Instance) SeatState { return s.seats[instance] }
+
+// Used tells whether the superleaf has taken part in the channel in this life, which it does only once it is up to date.
+func (s *Store) Used() bool {
+	return len(s.seats) > 0 || s.Pruned != nil && s.Pruned.State.Cycle > s.forgotAt
+}
 
 // Epoch is the latest in which the superleaf is known to have acted.
 func (s *Store) Epoch() (epoch uint64) {

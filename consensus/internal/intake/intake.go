@@ -8,6 +8,8 @@ package intake
 
 import (
 	"context"
+	cryptorand "crypto/rand"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -25,7 +27,11 @@ import (
 // resendBeats is how long a submission may take before it is taken for lost.
 const resendBeats = 5
 
-var errLogLost = fmt.Errorf("%w: its superleaf has lost its log; send the transaction again", chain.ErrUnavailable)
+var (
+	errLogLost = fmt.Errorf("%w: its superleaf has lost its log, or begun a new lane; send the transaction again", chain.ErrUnavailable)
+	// errUnseen says that a block's turn has passed, and that only the ledger can tell what counted then.
+	errUnseen = fmt.Errorf("%w: the transaction's turn has passed without it; send it again", chain.ErrUnavailable)
+)
 
 // Intake is one node's part in it.
 type Intake struct {
@@ -92,7 +98,7 @@ func (in *Intake) orderNow(ctx context.Context, key chain.Key, tx chain.Transact
 	case tx.AwaitCommit:
 		return blockReceipt{turn, in.keeper, key, tx.Envelope, chain.ErrDropped}, nil
 	}
-	return turn, nil
+	return safeReceipt{turn, in.ledger, key}, nil
 }
 
 // committed is only an economy (R9), so a failed lookup is no matter. An equivocation goes on, for all nodes to see.
@@ -113,14 +119,18 @@ func (in *Intake) Configure(ctx context.Context, tx chain.Transaction) (chain.Re
 // Barrier implements chain.Guarantees. Its block enters the log after the call, so
 // it can count only in a cycle that no node had committed before.
 func (in *Intake) Barrier(ctx context.Context) (height uint64, err error) {
-	turn, err := in.admit(ctx, cycle.Barrier, chain.Transaction{Envelope: []byte{0}})
-	if err == nil {
-		err = turn.Wait(ctx)
+	for {
+		turn, err := in.admit(ctx, cycle.Barrier, chain.Transaction{})
+		if err == nil {
+			err = turn.Wait(ctx)
+		}
+		switch {
+		case err == nil:
+			return turn.height, nil
+		case !errors.Is(err, errUnseen): // The ledger keeps no trace of a barrier, so it takes another.
+			return 0, err
+		}
 	}
-	if err != nil {
-		return 0, err
-	}
-	return turn.height, nil
 }
 
 func (in *Intake) admit(ctx context.Context, kind cycle.Kind, tx chain.Transaction) (*batch, error) {
@@ -161,7 +171,7 @@ func (in *Intake) submitAll(ctx context.Context) error {
 }
 
 func (in *Intake) maySubmit(bytes int, full bool) bool {
-	if in.Role.Leader == 0 || !in.pace.admits(bytes) || !full && !in.Reached(in.nextSubmit) {
+	if in.Role.Leader == 0 || !in.Readiness.Admits || !in.pace.admits(bytes) || !full && !in.Reached(in.nextSubmit) {
 		return false
 	}
 	backlog, _ := in.Store.Backlog(in.Superleaf.ID, in.State.Cursors)
@@ -171,7 +181,11 @@ func (in *Intake) maySubmit(bytes int, full bool) bool {
 // submit proposes a batch until the log holds it. A copy that gets in twice is dropped at commit.
 func (in *Intake) submit(ctx context.Context, next *batch) error {
 	if next.entry == nil {
-		next.id = rand.Uint64() //nolint:gosec // it only tells one submission from the next
+		next.id = rand.Uint64()         //nolint:gosec // it only tells one submission from the next
+		if next.kind == cycle.Barrier { // Its root must tell it from one that a rolled-back log has forgotten.
+			next.envelopes = [][]byte{make([]byte, in.Protocol.BarrierBytes)}
+			_, _ = cryptorand.Read(next.envelopes[0]) // It never fails.
+		}
 		block := cycle.NewTxBlock(next.kind, next.configSequence, next.envelopes)
 		next.entry, next.header, next.leaves = holdings.SubmitEntry(in.Self.ID, next.id, block), block.Header, block.Leaves
 		next.envelopes = nil
@@ -207,9 +221,11 @@ func (in *Intake) Step(safe uint64) {
 	in.logged = slices.DeleteFunc(in.logged, func(logged *batch) bool {
 		committed, _ := in.Durable.Cursors.At(logged.place.Lane)
 		switch {
-		case logged.place.Sequence <= committed:
+		case logged.place.Sequence <= committed && in.Counted[logged.header]:
 			logged.height = in.Durable.Height
 			logged.answer(nil)
+		case logged.place.Sequence <= committed:
+			logged.answer(errUnseen)
 		case logged.place.Lane != in.Store.Lane:
 			logged.answer(errLogLost)
 		case logged.place.Sequence <= safe && logged.kind == cycle.Ordinary && !logged.awaitCommit:

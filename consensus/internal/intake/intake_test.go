@@ -9,6 +9,7 @@ import (
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
 	"github.com/rcanopus/rcanopus/consensus/internal/local"
+	"github.com/rcanopus/rcanopus/internal/merkle"
 )
 
 var (
@@ -20,7 +21,9 @@ var (
 func loggedIntake(kind cycle.Kind, place cycle.Cursor) (*Intake, *batch) {
 	durable := &cycle.State{Cursors: cycle.Cursors{{Lane: lostLane, Sequence: 1}, {Lane: lane, Sequence: 1}}}
 	in := &Intake{View: &local.View{Store: holdings.New(lane), Durable: durable}}
-	in.logged = []*batch{{kind: kind, place: place, answered: make(chan struct{})}}
+	header := cycle.Header{Lane: place.Lane, Sequence: place.Sequence, Root: merkle.Hash{1}}
+	in.Counted = map[cycle.Header]bool{header: true}
+	in.logged = []*batch{{kind: kind, header: header, place: place, answered: make(chan struct{})}}
 	return in, in.logged[0]
 }
 

@@ -11,8 +11,7 @@ import (
 )
 
 const (
-	// maxBatchBytes bounds a transaction block, unless it is one larger envelope.
-	maxBatchBytes = 1 << 20
+	maxBatchBytes = cycle.MaxBatchBytes
 	// maxQueued is how many batches may wait for the superleaf's log.
 	maxQueued = 4
 	// framingBytes is above what a transaction block adds to an envelope.

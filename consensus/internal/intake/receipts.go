@@ -3,6 +3,7 @@ package intake
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/rcanopus/rcanopus/chain"
@@ -13,6 +14,23 @@ import (
 type committedReceipt struct{}
 
 func (committedReceipt) Wait(context.Context) error { return nil }
+
+// safeReceipt is for a transaction that is answered once its block is safe or has counted.
+type safeReceipt struct {
+	turn   chain.Receipt
+	ledger chain.Ledger
+	key    chain.Key
+}
+
+func (r safeReceipt) Wait(ctx context.Context) error {
+	err := r.turn.Wait(ctx)
+	if errors.Is(err, errUnseen) {
+		if _, found, _ := r.ledger.Find(r.key); found {
+			return nil
+		}
+	}
+	return err
+}
 
 // blockReceipt tells whether a transaction entered a block once its turn had come.
 type blockReceipt struct {

@@ -62,17 +62,9 @@ func (k Keys) Vouching(signatures []*wire.Signature, statement func(*topology.No
 	return nil
 }
 
-// SignedByOrigin tells whether a node of a block's own superleaf signed it, in this epoch or the one before, and whether in this.
-func (s *Setting) SignedByOrigin(block *cycle.TxBlock) (signed, current bool) {
-	for _, members := range [...]*topology.Topology{s.Members, s.Former} {
-		if members == nil {
-			continue
-		}
-		signer := members.Node(topology.NodeID(block.Signature.GetNode()))
-		if signer != nil && signer.Superleaf.ID == block.Superleaf &&
-			s.Keys.identity.Verify(signer.PublicKey, block.Statement(s.Domain), block.Signature.Value) == nil {
-			return true, members == s.Members
-		}
-	}
-	return false, false
+// SignedByOrigin tells whether a node that now speaks for a block's own superleaf signed it.
+func (s *Setting) SignedByOrigin(block *cycle.TxBlock) bool {
+	signer := topology.NodeID(block.Signature.GetNode())
+	superleaf, known := s.Keys.SuperleafOf(signer)
+	return known && superleaf == block.Superleaf && s.Keys.Verify(signer, block.Statement(s.Domain), block.Signature.Value) == nil
 }

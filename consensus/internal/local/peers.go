@@ -16,6 +16,11 @@ type peers struct {
 	heard    map[topology.NodeID]time.Duration
 	statuses map[topology.NodeID]*wire.Status
 	monitors map[topology.SuperleafID]claim
+	// answers has each node's last answer, and marks the furthest that each superleaf of the group said its log had come.
+	answers map[topology.NodeID]*wire.Status
+	marks   map[topology.SuperleafID]*wire.Mark
+	// voting tells whether each superleaf's last monitor said that it votes in its group.
+	voting map[topology.SuperleafID]bool
 }
 
 type claim struct {
@@ -24,17 +29,53 @@ type claim struct {
 }
 
 func newPeers() peers {
-	return peers{map[topology.NodeID]time.Duration{}, map[topology.NodeID]*wire.Status{}, map[topology.SuperleafID]claim{}}
+	return peers{
+		heard: map[topology.NodeID]time.Duration{}, statuses: map[topology.NodeID]*wire.Status{}, monitors: map[topology.SuperleafID]claim{},
+		answers: map[topology.NodeID]*wire.Status{}, marks: map[topology.SuperleafID]*wire.Mark{}, voting: map[topology.SuperleafID]bool{},
+	}
 }
 
 // HearStatus notes a node's status.
 func (v *View) HearStatus(from *topology.Node, status *wire.Status) {
 	v.heard[from.ID], v.statuses[from.ID] = v.Now, status
+	if status.Answers || FirstRelease(status) {
+		v.answers[from.ID] = status
+	}
+	if old, mark := v.marks[from.Superleaf.ID], status.Mark; mark != nil && (old.GetLife() != mark.Life || old.GetIndex() < mark.Index) {
+		v.marks[from.Superleaf.ID] = mark
+	}
 	if status.Monitor {
+		v.voting[from.Superleaf.ID] = status.Voting || FirstRelease(status)
 		v.HearMonitor(from)
 	} else if v.monitors[from.Superleaf.ID].node == from {
 		delete(v.monitors, from.Superleaf.ID)
 	}
+}
+
+// FirstRelease tells whether a status comes from the first release, which is always ready and answers no question.
+func FirstRelease(status *wire.Status) bool { return status != nil && status.Protocol == 0 }
+
+// AnswerOf returns a node's last answer since ForgetAnswers, or nil.
+func (v *View) AnswerOf(node *topology.Node) *wire.Status { return v.answers[node.ID] }
+
+// ForgetAnswers begins a new round of questions.
+func (v *View) ForgetAnswers() { clear(v.answers) }
+
+// MarkOf returns the furthest that a superleaf of the group said its log had come, or nil.
+func (v *View) MarkOf(superleaf *topology.Superleaf) *wire.Mark { return v.marks[superleaf.ID] }
+
+// Votes tells whether a superleaf's seat in its group votes, by the last that was heard, however long ago.
+func (v *View) Votes(superleaf *topology.Superleaf) bool {
+	if superleaf == v.Superleaf {
+		return v.Readiness.Voting
+	}
+	return v.voting[superleaf.ID]
+}
+
+// EverHeard tells whether a node has been heard since this one started.
+func (v *View) EverHeard(node *topology.Node) bool {
+	_, heard := v.heard[node.ID]
+	return heard || node == v.Self
 }
 
 // HearMonitor notes that a node has acted as its superleaf's monitor.

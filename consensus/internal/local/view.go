@@ -63,9 +63,10 @@ type Setting struct {
 	// Depth is the pipeline depth, k.
 	Depth uint64
 	// Beat is the unit of the timers that the tuning does not name: a tenth of its shorter timeout.
-	Beat   time.Duration
-	Keys   Keys
-	Logger *flogging.FabricLogger
+	Beat    time.Duration
+	Keys    Keys
+	Budgets *Budgets
+	Logger  *flogging.FabricLogger
 }
 
 // View is a node's state on one channel.
@@ -76,8 +77,20 @@ type View struct {
 	// State follows the last executed cycle, and Config is the one in force after it.
 	State  *cycle.State
 	Config *channelconfig.Config
+	// Blocks is the ledger's length. Catch-up may have taken it into the middle of a cycle.
+	Blocks uint64
+	// Mark is how far the log has come. It is nil except on a monitor that has found its log to be whole.
+	Mark *wire.Mark
 	// Durable follows the last cycle whose blocks are in the ledger. It is never ahead of State.
 	Durable *cycle.State
+	// Counted is true of the held blocks whose transactions are known to have had their turn, and false of those that
+	// were rescued. A lane's cursor does not show that: if a superleaf has used a number twice, another block may have moved it.
+	Counted map[cycle.Header]bool
+	// Rescued has, for each superleaf, how far this one's lane holds blocks that were rescued from it.
+	Rescued map[topology.SuperleafID]cycle.Cursor
+	// Readiness is what the superleaf may do.
+	Readiness Readiness
+
 	// Now leaves out the time for which the process stood still, so that a pause fires no timeouts.
 	Now time.Duration
 	// Alarm is the earliest time that a part has asked to look again, or 0.
@@ -86,6 +99,17 @@ type View struct {
 	peers
 	window
 	tempo tempo
+}
+
+// Readiness is how far a superleaf has come since its monitor's term began. A follower knows only what the monitor tells it.
+type Readiness struct {
+	// Running says that its ledger is up to date, and Voting that its seat in its group votes.
+	Running, Voting bool
+	// Admits says that it may take and acknowledge transactions.
+	Admits bool
+	// Impaired says why it does not do its whole part, and Resumable that an operator's word would end that.
+	Impaired  string
+	Resumable bool
 }
 
 // Identity is a node's own key, and how it checks other signatures.
@@ -106,10 +130,12 @@ func NewView(shell Shell, rules cycle.Rules, state *cycle.State, self *topology.
 			Self: self, Superleaf: self.Superleaf, Group: self.Superleaf.Group, Nearest: nearest(rules.Topology, self),
 			Tuning: tuning, Depth: uint64(tuning.PipelineDepth),
 			Beat: min(max(min(tuning.ReportTimeout, tuning.LeaderTimeout)/10, 20*time.Millisecond), 500*time.Millisecond),
-			Keys: Keys{rules.Topology, identity}, Logger: logger,
+			Keys: Keys{rules.Topology, identity}, Budgets: NewBudgets(), Logger: logger,
 		},
 		Store: holdings.New(cycle.Lane{Superleaf: self.Superleaf.ID}),
 		State: state, Durable: state, Config: rules.Config,
+		Readiness: Readiness{Impaired: "it has just started"},
+		Counted:   map[cycle.Header]bool{}, Rescued: map[topology.SuperleafID]cycle.Cursor{},
 		peers: newPeers(), window: newWindow(),
 	}
 }

@@ -31,7 +31,7 @@ type health struct {
 	nextLook time.Duration
 	trouble  string
 	// Each of these is when all was last well.
-	led, settled time.Duration
+	led, settled, admitted, whole time.Duration
 }
 
 func newHealth(n *node, failure error) health {
@@ -74,6 +74,12 @@ func (h *health) observe() {
 	if h.Role.Leader != 0 {
 		h.led = h.Now
 	}
+	if h.Readiness.Impaired == "" {
+		h.whole = h.Now
+	}
+	if h.Readiness.Admits {
+		h.admitted = h.Now
+	}
 	if h.Frontier <= h.Durable.Cycle {
 		h.settled = h.Now
 	}
@@ -81,13 +87,22 @@ func (h *health) observe() {
 
 func (h *health) diagnose(unreachable string) string {
 	_, catchingUpFor := h.node.committer.CatchingUp()
+	otherChain := h.otherChain()
+	// An election comes first, so the wait after it has its own time.
+	shut := h.Now-h.admitted > h.patience+h.Tuning.LeaderTimeout || h.trouble != "" && !h.Readiness.Admits
 	switch {
+	case otherChain != "":
+		return otherChain
 	case h.Now-h.led > leastPatience:
 		return fmt.Sprintf("superleaf %q has no monitor; start or reconnect a majority of its %d nodes", h.Superleaf.Name, len(h.Superleaf.Nodes))
+	case shut && h.Readiness.Resumable:
+		return h.Readiness.Impaired
 	case unreachable != "":
 		return unreachable
 	case catchingUpFor > h.patience:
 		return "it is catching up with the network; its log and metrics show how far it is"
+	case shut:
+		return h.Readiness.Impaired
 	case h.Now-max(h.settled, h.node.committer.Progressed) > 2*h.patience:
 		return h.awaited()
 	case h.node.courier.Stuck() > 2*h.patience:
@@ -95,6 +110,49 @@ func (h *health) diagnose(unreachable string) string {
 			h.Superleaf.Name, h.Group.Name)
 	}
 	return ""
+}
+
+// otherChain says which nodes have another genesis block, if the channel cannot commit without them.
+func (h *health) otherChain() string {
+	var others []string
+	var theirs []byte
+	for _, node := range h.Nearest {
+		if genesis := h.node.otherGenesis(node); genesis != nil {
+			others, theirs = append(others, node.Name), genesis
+		}
+	}
+	if len(others) == 0 {
+		return ""
+	}
+	groups := 0
+	for _, group := range h.Members.Groups {
+		works := count(group.Superleaves, h.sharesChain) >= group.Quorum()
+		if works {
+			groups++
+		}
+		if group == h.Group && (!works || !h.sharesChain(h.Superleaf)) {
+			groups = 0
+			break
+		}
+	}
+	if groups >= cycle.Majority(len(h.Members.Groups)) {
+		return ""
+	}
+	return fmt.Sprintf("its genesis block has hash %x, and %s have another, such as %x; remove the channel wherever it has the wrong block, and join the right one",
+		h.Genesis, local.Names(others), theirs)
+}
+
+func (h *health) sharesChain(superleaf *topology.Superleaf) bool {
+	return count(superleaf.Nodes, func(node *topology.Node) bool { return h.node.otherGenesis(node) == nil }) >= cycle.Majority(len(superleaf.Nodes))
+}
+
+func count[T any](all []T, matches func(T) bool) (n int) {
+	for _, one := range all {
+		if matches(one) {
+			n++
+		}
+	}
+	return n
 }
 
 // unreachable says which quorum is out of reach. Only a monitor hears enough to tell.
@@ -116,7 +174,7 @@ func (h *health) unreachable() string {
 	}
 	if len(h.Group.Superleaves)-len(absent) < h.Group.Quorum() {
 		return fmt.Sprintf("group %q needs %d of its %d superleaves, and %s are out of reach; start or reconnect them",
-			h.Group.Name, h.Group.Quorum(), len(h.Group.Superleaves), names(absent))
+			h.Group.Name, h.Group.Quorum(), len(h.Group.Superleaves), local.Names(absent))
 	}
 	absent = nil
 	for _, group := range h.Members.Groups {
@@ -125,7 +183,7 @@ func (h *health) unreachable() string {
 		}
 	}
 	if groups := len(h.Members.Groups); groups-len(absent) < cycle.Majority(groups) {
-		return fmt.Sprintf("the channel needs %d of its %d groups, and %s are out of reach; start or reconnect them", cycle.Majority(groups), groups, names(absent))
+		return fmt.Sprintf("the channel needs %d of its %d groups, and %s are out of reach; start or reconnect them", cycle.Majority(groups), groups, local.Names(absent))
 	}
 	return ""
 }
@@ -152,18 +210,9 @@ func (h *health) awaited() string {
 	}
 	switch {
 	case len(noInput) > 0:
-		return fmt.Sprintf("cycle %d waits for the inputs of %s; %s", number, names(noInput), remedy)
+		return fmt.Sprintf("cycle %d waits for the inputs of %s; %s", number, local.Names(noInput), remedy)
 	case len(noReport) > 0:
-		return fmt.Sprintf("cycle %d waits for the reports of %s; %s", number, names(noReport), remedy)
+		return fmt.Sprintf("cycle %d waits for the reports of %s; %s", number, local.Names(noReport), remedy)
 	}
 	return fmt.Sprintf("cycle %d waits for the Convergence Module; %s", number, remedy)
-}
-
-// names quotes the first few, so that a reason fits in a status.
-func names(all []string) string {
-	const most = 6
-	if len(all) > most {
-		return fmt.Sprintf("%.64q and %d more", all[:most], len(all)-most)
-	}
-	return fmt.Sprintf("%.64q", all)
 }

@@ -142,11 +142,7 @@ func (m *meter) step(n *node) {
 	view, committer := n.view, n.committer
 	catchingUp, _ := committer.CatchingUp()
 	m.monitor.set(oneIf(n.term != nil))
-	if n.term == nil {
-		m.groupLeader.set(0)
-	} else {
-		m.groupLeader.set(uint64(n.term.hosts[0].status.Leader))
-	}
+	m.groupLeader.set(uint64(n.term.groupSeat().Leader))
 	m.cycle.set(view.Durable.Cycle)
 	m.activeGroups.set(uint64(len(view.Durable.Active(view.Durable.Cycle + 1))))
 	m.catchingUp.set(oneIf(catchingUp))

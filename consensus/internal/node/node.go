@@ -41,8 +41,11 @@ type node struct {
 	health    health
 	watch     watch
 	rollCall  rollCall
-	log       atomic.Pointer[superleaf.Log]
-	link      atomic.Pointer[transport.Link]
+	// receiving ends when the node closes, and with it any wait of a message's handler.
+	receiving     context.Context
+	stopReceiving context.CancelFunc
+	log           atomic.Pointer[superleaf.Log]
+	link          atomic.Pointer[transport.Link]
 
 	// mu guards the view, the parts above and all below.
 	mu      sync.Mutex
@@ -58,10 +61,12 @@ type node struct {
 func openNode(c *Chain, s standing, failure error) (*node, error) {
 	config, rules := c.config, s.own()
 	n := &node{shared: &c.shared, standing: s, clocked: time.Now()}
+	n.receiving, n.stopReceiving = context.WithCancel(context.Background())
 	n.view = local.NewView(n, rules, s.state, s.self, local.Identity{Signer: config.Signer, Genesis: s.genesis, Verify: config.Verify}, config.Logger)
 	n.exchange, n.committer, n.courier = exchange.New(n.view), commit.New(n.view, config.Ledger), courier.New(n.view, s.current.Topology)
 	n.desk, n.health = courier.NewDesk(n.courier, config.Ledger, c.intake.OrderNow), newHealth(n, failure)
 	n.view.Former, n.committer.Examine = s.former.Topology, c.examine
+	n.exchange.LargestAllowed = commit.LargestAllowed(config.Ledger)
 	c.intake.Bind(n.view)
 
 	n.attach(rules.Config)
@@ -76,6 +81,7 @@ func openNode(c *Chain, s standing, failure error) (*node, error) {
 		SnapshotBytes: min(max(snapshotBytes, leastSnapshotBytes), mostSnapshotBytes),
 	})
 	if err != nil {
+		n.stopReceiving()
 		n.detach()
 		return nil, fmt.Errorf("cannot open the superleaf's log: %w", err)
 	}
@@ -120,6 +126,7 @@ func (n *node) close() {
 	n.intake.Step(0)
 	n.Unlock()
 	n.log.Load().Close()
+	n.stopReceiving()
 	n.detach()
 	n.stopping.Wait()
 	n.meter.endLife()

@@ -79,10 +79,8 @@ func (c *Chain) Observe() (chain.Observation, error) {
 		Membership: n.membership(), Self: uint32(view.Self.ID), GroupsNeeded: cycle.Majority(len(view.Members.Groups)),
 		Sightings: map[uint32]chain.Sighting{}, Pipeline: pipeline(view), Timed: n.watch.timed, TimedFor: n.watch.timedFor,
 	}
-	if n.term != nil && len(n.term.hosts) > 0 {
-		if leader := view.Members.Superleaf(n.term.hosts[0].status.Leader); leader != nil {
-			seen.Leader = leader.Name
-		}
+	if leader := view.Members.Superleaf(n.term.groupSeat().Leader); leader != nil {
+		seen.Leader = leader.Name
 	}
 	seen.Sightings[seen.Self] = chain.Sighting{
 		Up: true, Said: &chain.Heartbeat{Height: view.Durable.Height, Cycle: view.Durable.Cycle, Monitor: n.term != nil, Current: true},

@@ -3,10 +3,14 @@ package node
 import (
 	"math"
 
+	"github.com/rcanopus/rcanopus/consensus/internal/local"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
+
+// A head of more than largeHeadBytes is charged by its size. Decoding a byte costs decodingFactor times as much as serving one.
+const largeHeadBytes, decodingFactor = 1 << 10, 16
 
 var raftHead = wire.Head(&wire.Message{Kind: &wire.Message_Raft{Raft: &wire.Raft{}}})
 
@@ -24,11 +28,21 @@ func (n *node) receive(id topology.NodeID, frame []byte) {
 	if from == nil || from == n.view.Self {
 		return
 	}
+	// The nodes of a superleaf trust one another. Any other is not heard while it has used up its budget.
+	if budgets := n.view.Budgets; from.Superleaf.ID != n.view.Superleaf.ID {
+		if budgets.Overdrawn(id, local.Messages) > 0 {
+			return
+		}
+		budgets.Charge(id, local.Messages, local.MessageWork)
+	}
 	var message wire.Message
 	tail, err := wire.Open(frame, &message)
 	if err != nil {
-		n.view.Logger.Debugf("Dropped a message from %s: %v", from.Name, err)
+		n.view.Refused(from, "a message", err)
 		return
+	}
+	if head := len(frame) - len(tail); head > largeHeadBytes {
+		n.view.Budgets.Charge(id, local.Messages, local.BytesWork(head*decodingFactor))
 	}
 	// These also pass between those who leave and those who stay.
 	switch kind := message.Kind.(type) {
@@ -41,7 +55,10 @@ func (n *node) receive(id topology.NodeID, frame []byte) {
 		if fellow {
 			below = math.MaxUint64
 		}
-		n.committer.HandleBlockRequest(from, kind.BlockRequest, below)
+		// Waiting holds up only this sender's payloads, and paces a node that catches up.
+		if n.view.Budgets.Await(n.receiving, id, local.Requests) {
+			n.committer.HandleBlockRequest(from, kind.BlockRequest, below)
+		}
 	case *wire.Message_Forward:
 		if !n.leaving {
 			n.desk.HandleForward(from, kind.Forward, tail)
@@ -63,6 +80,13 @@ func (n *node) receiveFromFellow(from *topology.Node, message *wire.Message, tai
 		n.receiveForSeat(from, kind.Seat, tail)
 	case *wire.Message_Status:
 		n.exchange.HandleStatus(from, kind.Status)
+		if kind.Status.GetResume() && from.Superleaf == n.view.Superleaf {
+			n.Lock()
+			defer n.Unlock()
+			if n.term != nil {
+				n.resume()
+			}
+		}
 	case *wire.Message_Record:
 		n.exchange.HandleRecord(from, kind.Record, tail)
 	case *wire.Message_TransactionBlock:

@@ -104,11 +104,18 @@ func (n *node) reconcile() (time.Duration, error) {
 		return n.pause(false), nil
 	}
 	view.Observe()
+	if n.term != nil && n.term.lane != view.Store.Lane {
+		n.endTerm()
+	}
 	// A monitor whose ledger is an epoch behind its superleaf has no seats to go back to.
 	if view.Role.Monitor && n.term == nil && view.Store.Epoch() <= view.Epoch {
-		if err := n.beginTerm(); err != nil {
-			return 0, err
-		}
+		n.beginTerm()
+	}
+	if n.term != nil {
+		n.term.noteSeats()
+	}
+	if err := n.keepReadiness(); err != nil {
+		return 0, err
 	}
 	n.exchange.Step()
 	if n.term != nil {
@@ -121,13 +128,13 @@ func (n *node) reconcile() (time.Duration, error) {
 		}
 		return done || err != nil
 	})
-	n.committer.Step()
 	n.intake.Step(n.exchange.Safe())
+	n.committer.Step()
 	n.courier.Step(n.committer.Progressed)
 	n.health.step()
 	n.meter.step(n)
 	catchingUp, _ := n.committer.CatchingUp()
-	return n.pause(catchingUp || n.exchange.Busy()), nil
+	return n.pause(catchingUp || n.exchange.Busy() || n.term != nil && view.Readiness.Impaired != ""), nil
 }
 
 func (n *node) pause(busy bool) time.Duration {

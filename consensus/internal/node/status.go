@@ -2,6 +2,7 @@ package node
 
 import (
 	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
+	"github.com/rcanopus/rcanopus/consensus/internal/local"
 	"github.com/rcanopus/rcanopus/consensus/internal/seat"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
@@ -44,6 +45,8 @@ type Status struct {
 	// HeldBytes is the size of the records and transaction blocks in memory, and LogBytes that of the log on disk.
 	HeldBytes int
 	LogBytes  int64
+	// Readiness is what the superleaf may do, as far as this node knows.
+	Readiness local.Readiness
 	// Trouble is why the node cannot order, or nil.
 	Trouble error
 }
@@ -54,10 +57,10 @@ func (n *node) status() Status {
 	defer n.unlockUnchanged()
 	view, committer := n.view, n.committer
 	status := Status{
-		Node: view.Self.ID, Leader: view.Role.Leader, Monitor: n.term != nil, Birth: log.Birth, Elections: log.Elections,
+		Node: view.Self.ID, Leader: view.Role.Leader, Monitor: n.term != nil, Birth: view.Store.Life, Elections: log.Elections,
 		Epoch: view.Epoch, Cycle: view.Durable.Cycle, Height: view.Durable.Height, Active: view.Durable.Active(view.Durable.Cycle + 1),
 		Unassisted: committer.Unassisted, Assisted: committer.Assisted, Attested: committer.Attested(),
-		CaughtUpBlocks: committer.CaughtUpBlocks, HeldBytes: view.Store.Bytes(), LogBytes: log.LogBytes,
+		CaughtUpBlocks: committer.CaughtUpBlocks, HeldBytes: view.Store.Bytes(), LogBytes: log.LogBytes, Readiness: view.Readiness,
 	}
 	status.CatchingUp, _ = committer.CatchingUp()
 	if decision := view.Store.Newest(view.Instance(holdings.Convergence)); decision != nil {

@@ -12,6 +12,7 @@ import (
 	"github.com/rcanopus/rcanopus/consensus/internal/exchange"
 	"github.com/rcanopus/rcanopus/consensus/internal/group"
 	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
+	"github.com/rcanopus/rcanopus/consensus/internal/resume"
 	"github.com/rcanopus/rcanopus/consensus/internal/seat"
 	"github.com/rcanopus/rcanopus/consensus/internal/seat/seatpb"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
@@ -24,10 +25,25 @@ var errDeposed = errors.New("the node is no longer its superleaf's monitor")
 // term is the time for which a node is the monitor, and so runs its superleaf's seats (R1).
 type term struct {
 	number         uint64
+	lane           cycle.Lane
 	began          time.Duration
 	representative *exchange.Representative
-	// hosts has the group's seat, then the Convergence Module's if one runs.
-	hosts []*host
+	gate           *resume.Gate
+	// hosts has the group's seat, then the Convergence Module's if one runs. It is empty until the gate lets them vote, which it did at seated.
+	hosts  []*host
+	seated time.Duration
+	// renewing says that the entry for a new lane is on its way, which ends the term.
+	renewing bool
+	// dated is when the superleaf's next block last named no config that is still to come.
+	dated time.Duration
+}
+
+// groupSeat is zero until the superleaf has taken its seats.
+func (t *term) groupSeat() seat.Status {
+	if t == nil || len(t.hosts) == 0 {
+		return seat.Status{}
+	}
+	return t.hosts[0].status
 }
 
 // member decides what a seat proposes and votes for.
@@ -52,8 +68,16 @@ type host struct {
 	status   seat.Status
 }
 
-func (n *node) beginTerm() error {
-	n.term = &term{number: n.view.Role.Term, began: n.view.Now, representative: n.exchange.BeginTerm()}
+func (n *node) beginTerm() {
+	view := n.view
+	n.term = &term{number: view.Role.Term, lane: view.Store.Lane, began: view.Now, dated: view.Now}
+	n.term.gate = resume.NewGate(view, n.exchange.Ask, n.log.Load().Status().Committed, n.recovery.warm)
+	n.term.representative = n.exchange.BeginTerm()
+	n.committer.BeginTerm()
+}
+
+func (n *node) takeSeats() error {
+	n.term.seated = n.view.Now
 	if err := n.takeSeat(n.view.Group.ID, group.New(n.view, n.term.representative)); err != nil {
 		return err
 	}
@@ -67,7 +91,7 @@ func (n *node) takeSeat(id topology.GroupID, member member) (err error) {
 	view := n.view
 	h := &host{node: n, term: n.term, instance: view.Instance(id), member: member}
 	config := seat.Config{
-		Self: view.Superleaf.ID, Node: view.Self.ID, Birth: view.Store.Lane.Birth, State: view.Store.Seat(h.instance).State,
+		Self: view.Superleaf.ID, Node: view.Self.ID, Birth: view.Store.Life, State: view.Store.Seat(h.instance).State,
 		Host: h, LeaderTimeout: view.Tuning.LeaderTimeout, Logger: view.Logger,
 	}
 	config.Instance, _ = view.Agreement(id)
@@ -86,11 +110,31 @@ func (n *node) endTerm() {
 	if n.term == nil {
 		return
 	}
+	n.leaveSeats()
+	n.term, n.view.Mark = nil, nil
+	n.view.Readiness = n.toldReadiness()
+	n.exchange.EndTerm()
+}
+
+func (n *node) leaveSeats() {
 	for _, h := range n.term.hosts {
 		n.stopping.Go(h.seat.Stop) // its calls need the lock in order to end
 	}
-	n.term = nil
-	n.exchange.EndTerm()
+	n.term.hosts = nil
+}
+
+// noteSeats reads where the seats stand.
+func (t *term) noteSeats() {
+	for _, h := range t.hosts {
+		status := h.seat.Status()
+		if status.View != h.status.View {
+			h.member.Excuse()
+			if h.instance.Group != holdings.Convergence {
+				h.node.meter.leaderChanges.Add(1)
+			}
+		}
+		h.status = status
+	}
 }
 
 func (t *term) step() {
@@ -104,14 +148,6 @@ func (h *host) step() {
 		h.seat.Advance(record.Certificate)
 		h.advanced = record.Sequence
 	}
-	status := h.seat.Status()
-	if status.View != h.status.View {
-		h.member.Excuse()
-		if h.instance.Group != holdings.Convergence {
-			h.node.meter.leaderChanges.Add(1)
-		}
-	}
-	h.status = status
 	demand, complain := h.member.Step()
 	if demand != h.demand {
 		h.demand = demand
@@ -135,7 +171,7 @@ func (n *node) receiveForSeat(from *topology.Node, ref *wire.InstanceRef, messag
 	}
 }
 
-func (h *host) deposed() bool { return h.node.term != h.term }
+func (h *host) deposed() bool { return h.node.term != h.term || h.term.renewing }
 
 func (h *host) Store(ctx context.Context, state []byte) error {
 	var serial uint64

@@ -76,6 +76,8 @@ type Status struct {
 	Running bool
 	// Voting is false until the members have accepted this life of the superleaf's log.
 	Voting bool
+	// Returning says that a member knew an earlier life, so that only a certificate can give the seat its vote.
+	Returning bool
 	// Rebuilds counts the replicas that were discarded because they were stuck or wrong.
 	Rebuilds uint64
 }

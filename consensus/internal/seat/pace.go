@@ -69,7 +69,7 @@ func (s *Seat) heard(p *peer) {
 	if p.standing.Alarmed {
 		s.pace.watchUntil = s.pace.now + ticksPerTimeout/2
 	}
-	if p.standing.Suspects || !s.memory.voting {
+	if p.standing.Suspects {
 		s.pace.linger() // only a clock that runs lets the suspicion lapse
 	}
 }
@@ -137,7 +137,8 @@ func (s *Seat) keepAwake() {
 	if s.watching() {
 		p.linger()
 	}
-	awake := p.now < max(p.lingerUntil, p.expectUntil, p.greetUntil, p.complainUntil)
+	// A seat that does not vote has yet to be met, however idle the instance is.
+	awake := !s.memory.voting || p.now < max(p.lingerUntil, p.expectUntil, p.greetUntil, p.complainUntil)
 	switch {
 	case awake && p.ticker == nil:
 		p.ticker = time.NewTicker(s.tickLength())
@@ -174,8 +175,7 @@ func (s *Seat) tick() {
 	s.round.tick(p.now)
 	s.watchReplica()
 
-	joining := !s.memory.voting && (s.watching() || p.now < p.expectUntil)
-	if p.now%pollTicks == 0 && (p.waited >= pollTicks || joining || p.now < p.greetUntil || s.alarmed() || s.suspects()) {
+	if p.now%pollTicks == 0 && (p.waited >= pollTicks || !s.memory.voting || p.now < p.greetUntil || s.alarmed() || s.suspects()) {
 		s.askAll()
 	} else if s.watching() && !s.leading() {
 		if leader := s.peer(s.leader()); leader.unanswered || p.now-leader.heardAt >= pollTicks {

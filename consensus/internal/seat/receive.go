@@ -6,11 +6,10 @@ import (
 	"fmt"
 	"time"
 
-	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
-	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/rcanopus/rcanopus/consensus/internal/seat/seatpb"
+	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 )
 
@@ -45,6 +44,8 @@ type peer struct {
 	// When it was last sent anything large, and its height then.
 	servedAt     time.Time
 	servedHeight uint64
+	// refusedAt is when it last sent a part that failed its checks.
+	refusedAt time.Time
 }
 
 type peerSeal struct {
@@ -86,32 +87,9 @@ func (in Instance) maxMessageBytes() int {
 	return (len(in.Members) + 4) * (in.maxPayloadBytes() + 3*memberBytes)
 }
 
-// unmarshal decodes what came from the network. It first counts the fields, since a
-// long list of empty ones would take far more memory than its bytes.
+// unmarshal decodes what came from the network.
 func (in Instance) unmarshal(data []byte, into proto.Message) error {
-	if budget := 64 + 12*len(in.Members); spendFields(data, into.ProtoReflect().Descriptor(), budget) < 0 {
-		return errors.New("it is malformed or has too many fields")
-	}
-	return proto.UnmarshalOptions{DiscardUnknown: true}.Unmarshal(data, into)
-}
-
-// spendFields takes one from budget for each field at any depth, and returns the
-// rest; or a negative number if it runs out or data is malformed.
-func spendFields(data []byte, message protoreflect.MessageDescriptor, budget int) int {
-	for len(data) > 0 && budget >= 0 {
-		number, kind, length := protowire.ConsumeField(data)
-		if length < 0 {
-			return -1
-		}
-		budget--
-		if field := message.Fields().ByNumber(number); kind == protowire.BytesType && field != nil && field.Message() != nil {
-			_, _, tagLength := protowire.ConsumeTag(data)
-			inner, _ := protowire.ConsumeBytes(data[tagLength:])
-			budget = spendFields(inner, field.Message(), budget)
-		}
-		data = data[length:]
-	}
-	return budget
+	return wire.Unmarshal(data, into, 64+12*len(in.Members))
 }
 
 // decodeMessage checks a message's form, except inside its payloads and view-change parts.
@@ -164,12 +142,16 @@ func (s *Seat) receive(p *peer, data []byte) {
 		s.noteBirths(p, m)
 		p.answer = p.answer || m.Poll
 		s.noteVote(p, m.Vote)
+	}
+	// The other parts cost signature checks, so a member may have them fail only twice a tick.
+	if err == nil && time.Since(p.refusedAt) >= s.tickLength()/2 {
 		s.noteSeal(p, m.Sealed)
 		err = errors.Join(
 			s.noteCertificate(m.Certificate), s.noteDecision(m.Decision),
 			s.noteViewData(p, m.ViewData), s.noteNewView(p.id, m.NewView))
 	}
 	if err != nil {
+		p.refusedAt = time.Now()
 		s.log.Debugf("Instance %d refuses a message from superleaf %d: %v", s.in.ID, p.superleaf, err)
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/rcanopus/rcanopus/consensus/internal/seat/seatpb"
 )
@@ -107,7 +108,7 @@ func (s *Seat) tally(content *seatpb.Certificate, digest []byte) {
 			theirs.verified = true
 			seals = append(seals, theirs.Seal)
 		} else {
-			*theirs = peerSeal{}
+			*theirs, p.refusedAt = peerSeal{}, time.Now()
 		}
 	}
 	if len(seals) == quorum {

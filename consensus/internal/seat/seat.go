@@ -84,6 +84,7 @@ type inbox struct {
 	demand       Demand
 	demanded     bool
 	complained   bool
+	admitted     bool
 	// results come from the library and from host calls, a few for each that the seat started.
 	results []func()
 }
@@ -183,6 +184,12 @@ func (s *Seat) Complain() {
 	s.enqueue(func(box *inbox) { box.complained = true })
 }
 
+// Admit lets the seat vote although the members have not accepted this life of the superleaf's
+// log. That takes an operator's word: it may contradict a vote that it has forgotten.
+func (s *Seat) Admit() {
+	s.enqueue(func(box *inbox) { box.admitted = true })
+}
+
 // Status returns a snapshot.
 func (s *Seat) Status() Status {
 	s.mu.Lock()
@@ -260,6 +267,9 @@ func (s *Seat) drain() {
 	for _, c := range box.certificates {
 		s.advance(c)
 	}
+	if box.admitted && !s.memory.voting {
+		s.startVoting()
+	}
 	if box.demanded {
 		s.demand, s.round.assembled = box.demand, false
 	}
@@ -313,7 +323,7 @@ func (s *Seat) publish() {
 	defer s.mu.Unlock()
 	s.status = Status{
 		View: s.memory.view, Leader: s.in.Members[s.leader()-1],
-		Running: s.pace.ticker != nil, Voting: s.memory.voting, Rebuilds: s.rebuilds,
+		Running: s.pace.ticker != nil, Voting: s.memory.voting, Returning: s.returning, Rebuilds: s.rebuilds,
 	}
 }
 

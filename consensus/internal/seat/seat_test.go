@@ -100,8 +100,10 @@ func TestSleepsAndWakes(t *testing.T) {
 			m.start()
 		}
 		c.expectAsleep()
-		if c.sent != 0 || c.m(1).stores != 0 {
-			t.Errorf("seats that were never needed sent %d messages and stored %d times", c.sent, c.m(1).stores)
+		greetings, stores := c.sent, c.m(1).stores
+		c.pass(10 * timeout)
+		if c.sent != greetings || c.m(1).stores != stores {
+			t.Errorf("seats that had met, and were never needed, sent %d messages and stored %d times", c.sent-greetings, c.m(1).stores-stores)
 		}
 		for sequence := uint64(1); sequence <= 3; sequence++ {
 			if took := c.decide(sequence); took > timeout/ticksPerTimeout {

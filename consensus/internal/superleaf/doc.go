@@ -31,12 +31,16 @@
 //     are gone for a quorum, if it saw nothing committed, or has no vote, or a
 //     majority is outside the birth. Silence is never such evidence. A log with
 //     entries is set aside, not deleted.
+//   - A node also leaves, and returns as a blank one, when a leader shows that its
+//     log is an old copy. Nobody votes for a log that lacks what a hello calls committed.
 //
 // Any two quorums share a node, and a node is in one birth at a time. So two
 // births can both commit only if a node has left the first: by losing its disk,
 // or on evidence that the first can commit no more. A node that has never joined
 // is as blank as one that lost its disk, and counts as one. So does a node that
 // is being added, unless it sets Config.Joining; a single one is never a majority.
+// If for ten seconds all that stay are blank, and all that left are blank or silent,
+// those that are being added found a birth after all.
 // If exactly half of an even superleaf is lost, it stops and says so.
 //
 // # Formats

@@ -107,20 +107,19 @@ func TestDamageToTheLastEntryIsReported(t *testing.T) {
 	})
 }
 
-func TestOlderCopyOfALogIsReported(t *testing.T) {
+func TestNodeWithAnOlderCopyOfItsLogReturnsAsABlankOne(t *testing.T) {
 	simulate(t, 3, 0, func(c *cluster) {
 		id := c.others(c.boot())[0]
-		older := c.readLog(id)
+		older, raftID := c.readLog(id), c.host(id).log.Status().RaftID
 		c.commit(5, 0)
 		c.expect(5)
 		c.stop(id)
 		c.writeLog(id, older)
 		c.start(id)
-		if err := c.failure(id); !strings.Contains(err.Error(), "older copy, move it away") {
-			c.t.Fatalf("got %v", err)
-		}
-		c.followRemedy(id)
 		c.expect(5)
+		if c.host(id).log.Status().RaftID == raftID {
+			c.t.Error("it goes on under the ID whose votes it has forgotten")
+		}
 	})
 }
 

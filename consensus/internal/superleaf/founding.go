@@ -1,6 +1,7 @@
 package superleaf
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -46,7 +47,22 @@ func foundingState(who identity, founders members) stored {
 	}
 }
 
-func (n *node) mayFound() bool { return !n.log.config.Joining && slices.Contains(n.nodes, n.self) }
+func (n *node) mayFound() bool {
+	return slices.Contains(n.nodes, n.self) && (!n.log.config.Joining || n.now-n.expectedLog >= orphanTicks)
+}
+
+// expectLog notes whether there may still be a log for a node that is being added to join. There is
+// none once the nodes that stay are blank and those that left are blank or silent.
+func (n *node) expectLog() {
+	if n.replica != nil || slices.ContainsFunc(slices.Concat(n.nodes, n.log.config.Former), func(sibling topology.NodeID) bool {
+		if h := n.helloOf(sibling); h != nil {
+			return h.birth != 0
+		}
+		return slices.Contains(n.nodes, sibling) && slices.Contains(n.log.config.Former, sibling)
+	}) {
+		n.expectedLog = n.now
+	}
+}
 
 func (n *node) ownHello() *hello {
 	h := &hello{id: n.id, birth: n.birth, roster: n.roster, mayFound: n.mayFound()}
@@ -128,12 +144,15 @@ func (n *node) review() error {
 			"start anew; start the nodes that are down, or stop this one and move %q away", n.log.config.Dir)
 		return nil
 	}
-	return n.leave()
+	return n.leave(fmt.Sprintf("Birth %016x of the superleaf's log cannot go on; this node leaves it to join another", n.birth))
 }
 
 func (n *node) decide() plan {
 	if n.replica == nil {
 		return n.decideBlank()
+	}
+	if !slices.Contains(n.nodes, n.self) { // A node that has left joins no other birth, and may have transactions to hand on.
+		return planStay
 	}
 	own, quorum := n.ownHello(), majority(len(n.nodes))
 	for _, heard := range n.hellos {
@@ -247,8 +266,8 @@ func (n *node) join(h *hello) error {
 }
 
 // leave makes the node blank. It takes a new ID, because the old one has voted.
-func (n *node) leave() error {
-	n.logger.Warnf("Birth %016x of the superleaf's log cannot go on; this node leaves it to join another", n.birth)
+func (n *node) leave(why string) error {
+	n.logger.Warn(why)
 	n.setRole(Role{})
 	return n.become(stored{identity: identity{id: newRaftID(n.self)}}, n.replica.memory.last() > foundingIndex)
 }

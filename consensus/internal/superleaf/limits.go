@@ -20,6 +20,8 @@ const (
 	freshTicks = 10
 	// foundTicks is how long a blank majority waits to hear from the rest.
 	foundTicks = 20
+	// orphanTicks is how long a node that is being added waits for a log that nobody shows.
+	orphanTicks = 100
 	// dissolveTicks, resignTicks and abandonTicks are how long a birth must look
 	// dead before a node leaves it: one that saw it commit nothing, a learner, and a voter.
 	dissolveTicks = 15

@@ -21,8 +21,8 @@ type Config struct {
 	// Nodes is the whole superleaf. A node that is leaving is not in it, and
 	// should run until Status.Voters no longer has it.
 	Nodes []topology.NodeID
-	// Joining says that this node is being added to a running superleaf, so it
-	// takes no part in a founding. It matters when the blank nodes are a majority.
+	// Joining says that this node is being added to a running superleaf, so it takes no part in a
+	// founding while that may have a log. It matters when the blank nodes are a majority.
 	Joining bool
 	// Former lists the nodes of the superleaf before its last change. As one may still lead, a blank
 	// node answers it: always if it is Joining, and else while a node that stays has it in its log.

@@ -27,6 +27,8 @@ type node struct {
 	// now counts the ticks served.
 	now    uint64
 	hellos map[topology.NodeID]heardHello
+	// expectedLog is the last tick at which the superleaf may have had a log.
+	expectedLog uint64
 	// plan is the step that the hellos have called for since planSince.
 	plan      plan
 	planSince uint64
@@ -149,6 +151,7 @@ func (n *node) tick() error {
 		}
 	}
 	n.now++
+	n.expectLog()
 	if n.replica != nil {
 		if err := n.replica.tick(); err != nil {
 			return err

@@ -174,6 +174,9 @@ func (r *replica) receive(m *message) error {
 			return nil
 		}
 		return r.append(m.proposals)
+	case r.rolledBack(m.raft):
+		return r.node.leave("This node's log is an old copy, or was cut short: the superleaf's leader knows more of it. The node returns as one that has lost its log")
+	case r.lacksCommitted(m.raft):
 	case m.raft.GetType() == pb.MsgApp && r.applied < r.hard.commit && r.backlogged():
 		// The leader sends it again.
 	case m.raft.GetType() == pb.MsgPreVoteResp && !m.raft.GetReject() && r.node.now < r.yieldUntil:

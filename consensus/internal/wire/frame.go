@@ -59,7 +59,7 @@ func Open(frame []byte, message proto.Message) (tail []byte, err error) {
 	if len(head) > maxHeadBytes {
 		return nil, fmt.Errorf("a frame's head has %d bytes; the limit is %d", len(head), maxHeadBytes)
 	}
-	return tail, proto.UnmarshalOptions{DiscardUnknown: true}.Unmarshal(head, message)
+	return tail, Unmarshal(head, message, MaxFields)
 }
 
 // CheckVersion refuses a format that this program does not read.

@@ -736,10 +736,12 @@ func (x *SignedHeader) GetSignature() *Signature {
 
 // Cursor is a position in one lane of transaction blocks.
 type Cursor struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Superleaf     uint32                 `protobuf:"varint,1,opt,name=superleaf,proto3" json:"superleaf,omitempty"`
-	Birth         uint64                 `protobuf:"fixed64,2,opt,name=birth,proto3" json:"birth,omitempty"`
-	Sequence      uint64                 `protobuf:"varint,3,opt,name=sequence,proto3" json:"sequence,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Superleaf uint32                 `protobuf:"varint,1,opt,name=superleaf,proto3" json:"superleaf,omitempty"`
+	Birth     uint64                 `protobuf:"fixed64,2,opt,name=birth,proto3" json:"birth,omitempty"`
+	Sequence  uint64                 `protobuf:"varint,3,opt,name=sequence,proto3" json:"sequence,omitempty"`
+	// Only in a status: the first 8 bytes of the roots of the last blocks up to sequence, oldest first.
+	Roots         []uint64 `protobuf:"fixed64,4,rep,packed,name=roots,proto3" json:"roots,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -795,22 +797,42 @@ func (x *Cursor) GetSequence() uint64 {
 	return 0
 }
 
+func (x *Cursor) GetRoots() []uint64 {
+	if x != nil {
+		return x.Roots
+	}
+	return nil
+}
+
 // Status tells what a node has. It is also heartbeat, acknowledgement, standing
 // request and null response.
 type Status struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
-	Cycle         uint64                 `protobuf:"varint,2,opt,name=cycle,proto3" json:"cycle,omitempty"`
-	Height        uint64                 `protobuf:"varint,3,opt,name=height,proto3" json:"height,omitempty"`
-	Head          []byte                 `protobuf:"bytes,4,opt,name=head,proto3" json:"head,omitempty"`
-	Monitor       bool                   `protobuf:"varint,5,opt,name=monitor,proto3" json:"monitor,omitempty"`
-	Records       []*RecordRef           `protobuf:"bytes,6,rep,name=records,proto3" json:"records,omitempty"`       // per instance, the sequence up to which it lacks nothing
-	Lanes         []*Cursor              `protobuf:"bytes,7,rep,name=lanes,proto3" json:"lanes,omitempty"`           // within a group: how far it holds each lane
-	Silent        []uint32               `protobuf:"varint,8,rep,packed,name=silent,proto3" json:"silent,omitempty"` // within a group: the nodes that it does not hear
-	Subscription  *Subscription          `protobuf:"bytes,9,opt,name=subscription,proto3" json:"subscription,omitempty"`
-	Safe          *Cursor                `protobuf:"bytes,10,opt,name=safe,proto3" json:"safe,omitempty"`          // monitor to its nodes: held by f+1 superleaves up to here
-	Trouble       string                 `protobuf:"bytes,11,opt,name=trouble,proto3" json:"trouble,omitempty"`    // monitor to its nodes: why the network is out of reach
-	Attested      uint64                 `protobuf:"varint,12,opt,name=attested,proto3" json:"attested,omitempty"` // one more than the cycle of its global quorum certificate
+	state        protoimpl.MessageState `protogen:"open.v1"`
+	Epoch        uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Cycle        uint64                 `protobuf:"varint,2,opt,name=cycle,proto3" json:"cycle,omitempty"`
+	Height       uint64                 `protobuf:"varint,3,opt,name=height,proto3" json:"height,omitempty"`
+	Head         []byte                 `protobuf:"bytes,4,opt,name=head,proto3" json:"head,omitempty"`
+	Monitor      bool                   `protobuf:"varint,5,opt,name=monitor,proto3" json:"monitor,omitempty"`
+	Records      []*RecordRef           `protobuf:"bytes,6,rep,name=records,proto3" json:"records,omitempty"`       // per instance, the sequence up to which it lacks nothing
+	Lanes        []*Cursor              `protobuf:"bytes,7,rep,name=lanes,proto3" json:"lanes,omitempty"`           // within a group: how far it holds each lane
+	Silent       []uint32               `protobuf:"varint,8,rep,packed,name=silent,proto3" json:"silent,omitempty"` // within a group: the nodes that it does not hear
+	Subscription *Subscription          `protobuf:"bytes,9,opt,name=subscription,proto3" json:"subscription,omitempty"`
+	Safe         *Cursor                `protobuf:"bytes,10,opt,name=safe,proto3" json:"safe,omitempty"`          // monitor to its nodes: held by f+1 superleaves up to here
+	Trouble      string                 `protobuf:"bytes,11,opt,name=trouble,proto3" json:"trouble,omitempty"`    // monitor to its nodes: why the network is out of reach
+	Attested     uint64                 `protobuf:"varint,12,opt,name=attested,proto3" json:"attested,omitempty"` // one more than the cycle of its global quorum certificate
+	// The newest protocol that the sender's program runs. If it is 0, the program knows no field below, and no roots.
+	Protocol      uint32 `protobuf:"varint,13,opt,name=protocol,proto3" json:"protocol,omitempty"`
+	Asks          bool   `protobuf:"varint,14,opt,name=asks,proto3" json:"asks,omitempty"` // the sender wants a status back
+	Answers       bool   `protobuf:"varint,15,opt,name=answers,proto3" json:"answers,omitempty"`
+	Blocks        uint64 `protobuf:"varint,16,opt,name=blocks,proto3" json:"blocks,omitempty"`                    // the length of its ledger, which may end inside a cycle
+	Running       bool   `protobuf:"varint,17,opt,name=running,proto3" json:"running,omitempty"`                  // a monitor that has found its ledger to be up to date
+	Voting        bool   `protobuf:"varint,18,opt,name=voting,proto3" json:"voting,omitempty"`                    // a monitor whose seat in its group votes
+	Mark          *Mark  `protobuf:"bytes,19,opt,name=mark,proto3" json:"mark,omitempty"`                         // within a group: how far its superleaf's log has come
+	YourMark      *Mark  `protobuf:"bytes,20,opt,name=your_mark,json=yourMark,proto3" json:"your_mark,omitempty"` // in an answer: the furthest that it has heard of the receiver's superleaf
+	Admits        bool   `protobuf:"varint,21,opt,name=admits,proto3" json:"admits,omitempty"`                    // monitor to its nodes: they may take transactions
+	Impaired      string `protobuf:"bytes,22,opt,name=impaired,proto3" json:"impaired,omitempty"`                 // monitor to its nodes: why the superleaf does not do its whole part
+	Resumable     bool   `protobuf:"varint,23,opt,name=resumable,proto3" json:"resumable,omitempty"`              // monitor to its nodes: an operator's word would end that
+	Resume        bool   `protobuf:"varint,24,opt,name=resume,proto3" json:"resume,omitempty"`                    // node to its monitor: an operator has given that word
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -929,6 +951,143 @@ func (x *Status) GetAttested() uint64 {
 	return 0
 }
 
+func (x *Status) GetProtocol() uint32 {
+	if x != nil {
+		return x.Protocol
+	}
+	return 0
+}
+
+func (x *Status) GetAsks() bool {
+	if x != nil {
+		return x.Asks
+	}
+	return false
+}
+
+func (x *Status) GetAnswers() bool {
+	if x != nil {
+		return x.Answers
+	}
+	return false
+}
+
+func (x *Status) GetBlocks() uint64 {
+	if x != nil {
+		return x.Blocks
+	}
+	return 0
+}
+
+func (x *Status) GetRunning() bool {
+	if x != nil {
+		return x.Running
+	}
+	return false
+}
+
+func (x *Status) GetVoting() bool {
+	if x != nil {
+		return x.Voting
+	}
+	return false
+}
+
+func (x *Status) GetMark() *Mark {
+	if x != nil {
+		return x.Mark
+	}
+	return nil
+}
+
+func (x *Status) GetYourMark() *Mark {
+	if x != nil {
+		return x.YourMark
+	}
+	return nil
+}
+
+func (x *Status) GetAdmits() bool {
+	if x != nil {
+		return x.Admits
+	}
+	return false
+}
+
+func (x *Status) GetImpaired() string {
+	if x != nil {
+		return x.Impaired
+	}
+	return ""
+}
+
+func (x *Status) GetResumable() bool {
+	if x != nil {
+		return x.Resumable
+	}
+	return false
+}
+
+func (x *Status) GetResume() bool {
+	if x != nil {
+		return x.Resume
+	}
+	return false
+}
+
+// Mark is a committed index of one life of a superleaf's log.
+type Mark struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Life          uint64                 `protobuf:"fixed64,1,opt,name=life,proto3" json:"life,omitempty"`
+	Index         uint64                 `protobuf:"varint,2,opt,name=index,proto3" json:"index,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Mark) Reset() {
+	*x = Mark{}
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Mark) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Mark) ProtoMessage() {}
+
+func (x *Mark) ProtoReflect() protoreflect.Message {
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Mark.ProtoReflect.Descriptor instead.
+func (*Mark) Descriptor() ([]byte, []int) {
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Mark) GetLife() uint64 {
+	if x != nil {
+		return x.Life
+	}
+	return 0
+}
+
+func (x *Mark) GetIndex() uint64 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
 // Subscription asks for a group's records as they come, and for some shares of the transaction blocks of some groups.
 type Subscription struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -940,7 +1099,7 @@ type Subscription struct {
 
 func (x *Subscription) Reset() {
 	*x = Subscription{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[11]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -952,7 +1111,7 @@ func (x *Subscription) String() string {
 func (*Subscription) ProtoMessage() {}
 
 func (x *Subscription) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[11]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -965,7 +1124,7 @@ func (x *Subscription) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subscription.ProtoReflect.Descriptor instead.
 func (*Subscription) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{11}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Subscription) GetShares() []uint32 {
@@ -993,7 +1152,7 @@ type Fetch struct {
 
 func (x *Fetch) Reset() {
 	*x = Fetch{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[12]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1005,7 +1164,7 @@ func (x *Fetch) String() string {
 func (*Fetch) ProtoMessage() {}
 
 func (x *Fetch) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[12]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1018,7 +1177,7 @@ func (x *Fetch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fetch.ProtoReflect.Descriptor instead.
 func (*Fetch) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{12}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Fetch) GetRecordsAfter() []*RecordRef {
@@ -1052,7 +1211,7 @@ type Signatures struct {
 
 func (x *Signatures) Reset() {
 	*x = Signatures{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[13]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1064,7 +1223,7 @@ func (x *Signatures) String() string {
 func (*Signatures) ProtoMessage() {}
 
 func (x *Signatures) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[13]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1077,7 +1236,7 @@ func (x *Signatures) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Signatures.ProtoReflect.Descriptor instead.
 func (*Signatures) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{13}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Signatures) GetCycle() uint64 {
@@ -1103,7 +1262,7 @@ type BlockRequest struct {
 
 func (x *BlockRequest) Reset() {
 	*x = BlockRequest{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[14]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1115,7 +1274,7 @@ func (x *BlockRequest) String() string {
 func (*BlockRequest) ProtoMessage() {}
 
 func (x *BlockRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[14]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1128,7 +1287,7 @@ func (x *BlockRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BlockRequest.ProtoReflect.Descriptor instead.
 func (*BlockRequest) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{14}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *BlockRequest) GetFrom() uint64 {
@@ -1148,7 +1307,7 @@ type Blocks struct {
 
 func (x *Blocks) Reset() {
 	*x = Blocks{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[15]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1160,7 +1319,7 @@ func (x *Blocks) String() string {
 func (*Blocks) ProtoMessage() {}
 
 func (x *Blocks) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[15]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1173,7 +1332,7 @@ func (x *Blocks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Blocks.ProtoReflect.Descriptor instead.
 func (*Blocks) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{15}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Blocks) GetHeight() uint64 {
@@ -1200,7 +1359,7 @@ type SignedCheckpoint struct {
 
 func (x *SignedCheckpoint) Reset() {
 	*x = SignedCheckpoint{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[16]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1212,7 +1371,7 @@ func (x *SignedCheckpoint) String() string {
 func (*SignedCheckpoint) ProtoMessage() {}
 
 func (x *SignedCheckpoint) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[16]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1225,7 +1384,7 @@ func (x *SignedCheckpoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignedCheckpoint.ProtoReflect.Descriptor instead.
 func (*SignedCheckpoint) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{16}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *SignedCheckpoint) GetCheckpoint() []byte {
@@ -1255,6 +1414,7 @@ type Entry struct {
 	//	*Entry_Attested
 	//	*Entry_Counters
 	//	*Entry_Adopt
+	//	*Entry_Renewal
 	Kind          isEntry_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1262,7 +1422,7 @@ type Entry struct {
 
 func (x *Entry) Reset() {
 	*x = Entry{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[17]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1274,7 +1434,7 @@ func (x *Entry) String() string {
 func (*Entry) ProtoMessage() {}
 
 func (x *Entry) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[17]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1287,7 +1447,7 @@ func (x *Entry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Entry.ProtoReflect.Descriptor instead.
 func (*Entry) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{17}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Entry) GetKind() isEntry_Kind {
@@ -1369,6 +1529,15 @@ func (x *Entry) GetAdopt() *Cursor {
 	return nil
 }
 
+func (x *Entry) GetRenewal() *Renewal {
+	if x != nil {
+		if x, ok := x.Kind.(*Entry_Renewal); ok {
+			return x.Renewal
+		}
+	}
+	return nil
+}
+
 type isEntry_Kind interface {
 	isEntry_Kind()
 }
@@ -1405,6 +1574,10 @@ type Entry_Adopt struct {
 	Adopt *Cursor `protobuf:"bytes,8,opt,name=adopt,proto3,oneof"`
 }
 
+type Entry_Renewal struct {
+	Renewal *Renewal `protobuf:"bytes,9,opt,name=renewal,proto3,oneof"`
+}
+
 func (*Entry_Submit) isEntry_Kind() {}
 
 func (*Entry_Hold) isEntry_Kind() {}
@@ -1421,6 +1594,8 @@ func (*Entry_Counters) isEntry_Kind() {}
 
 func (*Entry_Adopt) isEntry_Kind() {}
 
+func (*Entry_Renewal) isEntry_Kind() {}
+
 // Submit makes the superleaf's next transaction block.
 type Submit struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1433,7 +1608,7 @@ type Submit struct {
 
 func (x *Submit) Reset() {
 	*x = Submit{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[18]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1445,7 +1620,7 @@ func (x *Submit) String() string {
 func (*Submit) ProtoMessage() {}
 
 func (x *Submit) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[18]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1458,7 +1633,7 @@ func (x *Submit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Submit.ProtoReflect.Descriptor instead.
 func (*Submit) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{18}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Submit) GetNode() uint32 {
@@ -1493,7 +1668,7 @@ type Hold struct {
 
 func (x *Hold) Reset() {
 	*x = Hold{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[19]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1505,7 +1680,7 @@ func (x *Hold) String() string {
 func (*Hold) ProtoMessage() {}
 
 func (x *Hold) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[19]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1518,7 +1693,7 @@ func (x *Hold) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hold.ProtoReflect.Descriptor instead.
 func (*Hold) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{19}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Hold) GetBlock() *SignedHeader {
@@ -1545,7 +1720,7 @@ type SeatState struct {
 
 func (x *SeatState) Reset() {
 	*x = SeatState{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[20]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1557,7 +1732,7 @@ func (x *SeatState) String() string {
 func (*SeatState) ProtoMessage() {}
 
 func (x *SeatState) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[20]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1570,7 +1745,7 @@ func (x *SeatState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SeatState.ProtoReflect.Descriptor instead.
 func (*SeatState) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{20}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *SeatState) GetInstance() *InstanceRef {
@@ -1588,16 +1763,20 @@ func (x *SeatState) GetSerial() uint64 {
 }
 
 type Counters struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	LastSequence  uint64                 `protobuf:"varint,1,opt,name=last_sequence,json=lastSequence,proto3" json:"last_sequence,omitempty"`
-	Submitted     []*Submitted           `protobuf:"bytes,2,rep,name=submitted,proto3" json:"submitted,omitempty"`
+	state        protoimpl.MessageState `protogen:"open.v1"`
+	LastSequence uint64                 `protobuf:"varint,1,opt,name=last_sequence,json=lastSequence,proto3" json:"last_sequence,omitempty"`
+	Submitted    []*Submitted           `protobuf:"bytes,2,rep,name=submitted,proto3" json:"submitted,omitempty"`
+	// These are set once the log has had a Renewal.
+	Birth         uint64 `protobuf:"fixed64,3,opt,name=birth,proto3" json:"birth,omitempty"`
+	Life          uint64 `protobuf:"fixed64,4,opt,name=life,proto3" json:"life,omitempty"`
+	ForgotAt      uint64 `protobuf:"varint,5,opt,name=forgot_at,json=forgotAt,proto3" json:"forgot_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Counters) Reset() {
 	*x = Counters{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[21]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1609,7 +1788,7 @@ func (x *Counters) String() string {
 func (*Counters) ProtoMessage() {}
 
 func (x *Counters) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[21]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1622,7 +1801,7 @@ func (x *Counters) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counters.ProtoReflect.Descriptor instead.
 func (*Counters) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{21}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Counters) GetLastSequence() uint64 {
@@ -1639,6 +1818,104 @@ func (x *Counters) GetSubmitted() []*Submitted {
 	return nil
 }
 
+func (x *Counters) GetBirth() uint64 {
+	if x != nil {
+		return x.Birth
+	}
+	return 0
+}
+
+func (x *Counters) GetLife() uint64 {
+	if x != nil {
+		return x.Life
+	}
+	return 0
+}
+
+func (x *Counters) GetForgotAt() uint64 {
+	if x != nil {
+		return x.ForgotAt
+	}
+	return 0
+}
+
+// Renewal begins a new lane, and moves the superleaf's blocks that have yet to count into it.
+type Renewal struct {
+	state          protoimpl.MessageState `protogen:"open.v1"`
+	Birth          uint64                 `protobuf:"fixed64,1,opt,name=birth,proto3" json:"birth,omitempty"`
+	After          uint64                 `protobuf:"varint,2,opt,name=after,proto3" json:"after,omitempty"`                                         // the old lane's cursor
+	UntilCycle     uint64                 `protobuf:"varint,3,opt,name=until_cycle,json=untilCycle,proto3" json:"until_cycle,omitempty"`             // the blocks stay held under their old names up to here
+	ConfigSequence uint64                 `protobuf:"varint,4,opt,name=config_sequence,json=configSequence,proto3" json:"config_sequence,omitempty"` // the latest config that a moved block may name
+	Forget         bool                   `protobuf:"varint,5,opt,name=forget,proto3" json:"forget,omitempty"`                                       // the log is an old copy, so its votes count as lost
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *Renewal) Reset() {
+	*x = Renewal{}
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Renewal) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Renewal) ProtoMessage() {}
+
+func (x *Renewal) ProtoReflect() protoreflect.Message {
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Renewal.ProtoReflect.Descriptor instead.
+func (*Renewal) Descriptor() ([]byte, []int) {
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{23}
+}
+
+func (x *Renewal) GetBirth() uint64 {
+	if x != nil {
+		return x.Birth
+	}
+	return 0
+}
+
+func (x *Renewal) GetAfter() uint64 {
+	if x != nil {
+		return x.After
+	}
+	return 0
+}
+
+func (x *Renewal) GetUntilCycle() uint64 {
+	if x != nil {
+		return x.UntilCycle
+	}
+	return 0
+}
+
+func (x *Renewal) GetConfigSequence() uint64 {
+	if x != nil {
+		return x.ConfigSequence
+	}
+	return 0
+}
+
+func (x *Renewal) GetForget() bool {
+	if x != nil {
+		return x.Forget
+	}
+	return false
+}
+
 type Submitted struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Node          uint32                 `protobuf:"varint,1,opt,name=node,proto3" json:"node,omitempty"`
@@ -1650,7 +1927,7 @@ type Submitted struct {
 
 func (x *Submitted) Reset() {
 	*x = Submitted{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[22]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1662,7 +1939,7 @@ func (x *Submitted) String() string {
 func (*Submitted) ProtoMessage() {}
 
 func (x *Submitted) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[22]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1675,7 +1952,7 @@ func (x *Submitted) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Submitted.ProtoReflect.Descriptor instead.
 func (*Submitted) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{22}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Submitted) GetNode() uint32 {
@@ -1718,7 +1995,7 @@ type Value struct {
 
 func (x *Value) Reset() {
 	*x = Value{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[23]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1730,7 +2007,7 @@ func (x *Value) String() string {
 func (*Value) ProtoMessage() {}
 
 func (x *Value) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[23]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1743,7 +2020,7 @@ func (x *Value) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Value.ProtoReflect.Descriptor instead.
 func (*Value) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{23}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Value) GetVersion() uint32 {
@@ -1827,7 +2104,7 @@ type Input struct {
 
 func (x *Input) Reset() {
 	*x = Input{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[24]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1839,7 +2116,7 @@ func (x *Input) String() string {
 func (*Input) ProtoMessage() {}
 
 func (x *Input) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[24]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1852,7 +2129,7 @@ func (x *Input) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Input.ProtoReflect.Descriptor instead.
 func (*Input) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{24}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Input) GetCycle() uint64 {
@@ -1886,7 +2163,7 @@ type Rejoin struct {
 
 func (x *Rejoin) Reset() {
 	*x = Rejoin{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[25]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1898,7 +2175,7 @@ func (x *Rejoin) String() string {
 func (*Rejoin) ProtoMessage() {}
 
 func (x *Rejoin) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[25]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1911,7 +2188,7 @@ func (x *Rejoin) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rejoin.ProtoReflect.Descriptor instead.
 func (*Rejoin) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{25}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Rejoin) GetGroup() uint32 {
@@ -1938,7 +2215,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[26]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1950,7 +2227,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[26]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1963,7 +2240,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{26}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Report) GetCycle() uint64 {
@@ -1990,7 +2267,7 @@ type Settlement struct {
 
 func (x *Settlement) Reset() {
 	*x = Settlement{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[27]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2002,7 +2279,7 @@ func (x *Settlement) String() string {
 func (*Settlement) ProtoMessage() {}
 
 func (x *Settlement) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[27]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2015,7 +2292,7 @@ func (x *Settlement) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Settlement.ProtoReflect.Descriptor instead.
 func (*Settlement) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{27}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Settlement) GetCycle() uint64 {
@@ -2042,7 +2319,7 @@ type Evidence struct {
 
 func (x *Evidence) Reset() {
 	*x = Evidence{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[28]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2054,7 +2331,7 @@ func (x *Evidence) String() string {
 func (*Evidence) ProtoMessage() {}
 
 func (x *Evidence) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[28]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2067,7 +2344,7 @@ func (x *Evidence) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Evidence.ProtoReflect.Descriptor instead.
 func (*Evidence) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{28}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Evidence) GetGroup() uint32 {
@@ -2102,7 +2379,7 @@ type Checkpoint struct {
 
 func (x *Checkpoint) Reset() {
 	*x = Checkpoint{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[29]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2114,7 +2391,7 @@ func (x *Checkpoint) String() string {
 func (*Checkpoint) ProtoMessage() {}
 
 func (x *Checkpoint) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[29]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2127,7 +2404,7 @@ func (x *Checkpoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Checkpoint.ProtoReflect.Descriptor instead.
 func (*Checkpoint) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{29}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Checkpoint) GetVersion() uint32 {
@@ -2205,7 +2482,7 @@ type Standing struct {
 
 func (x *Standing) Reset() {
 	*x = Standing{}
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[30]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2217,7 +2494,7 @@ func (x *Standing) String() string {
 func (*Standing) ProtoMessage() {}
 
 func (x *Standing) ProtoReflect() protoreflect.Message {
-	mi := &file_consensus_internal_wire_wire_proto_msgTypes[30]
+	mi := &file_consensus_internal_wire_wire_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2230,7 +2507,7 @@ func (x *Standing) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Standing.ProtoReflect.Descriptor instead.
 func (*Standing) Descriptor() ([]byte, []int) {
-	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{30}
+	return file_consensus_internal_wire_wire_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Standing) GetGroup() uint32 {
@@ -2311,11 +2588,12 @@ const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\fR\x05value\"{\n" +
 	"\fSignedHeader\x120\n" +
 	"\x06header\x18\x01 \x01(\v2\x18.rcanopus.wire.v1.HeaderR\x06header\x129\n" +
-	"\tsignature\x18\x02 \x01(\v2\x1b.rcanopus.wire.v1.SignatureR\tsignature\"X\n" +
+	"\tsignature\x18\x02 \x01(\v2\x1b.rcanopus.wire.v1.SignatureR\tsignature\"n\n" +
 	"\x06Cursor\x12\x1c\n" +
 	"\tsuperleaf\x18\x01 \x01(\rR\tsuperleaf\x12\x14\n" +
 	"\x05birth\x18\x02 \x01(\x06R\x05birth\x12\x1a\n" +
-	"\bsequence\x18\x03 \x01(\x04R\bsequence\"\xa1\x03\n" +
+	"\bsequence\x18\x03 \x01(\x04R\bsequence\x12\x14\n" +
+	"\x05roots\x18\x04 \x03(\x06R\x05roots\"\x80\x06\n" +
 	"\x06Status\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x14\n" +
 	"\x05cycle\x18\x02 \x01(\x04R\x05cycle\x12\x16\n" +
@@ -2329,7 +2607,22 @@ const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	"\x04safe\x18\n" +
 	" \x01(\v2\x18.rcanopus.wire.v1.CursorR\x04safe\x12\x18\n" +
 	"\atrouble\x18\v \x01(\tR\atrouble\x12\x1a\n" +
-	"\battested\x18\f \x01(\x04R\battested\"@\n" +
+	"\battested\x18\f \x01(\x04R\battested\x12\x1a\n" +
+	"\bprotocol\x18\r \x01(\rR\bprotocol\x12\x12\n" +
+	"\x04asks\x18\x0e \x01(\bR\x04asks\x12\x18\n" +
+	"\aanswers\x18\x0f \x01(\bR\aanswers\x12\x16\n" +
+	"\x06blocks\x18\x10 \x01(\x04R\x06blocks\x12\x18\n" +
+	"\arunning\x18\x11 \x01(\bR\arunning\x12\x16\n" +
+	"\x06voting\x18\x12 \x01(\bR\x06voting\x12*\n" +
+	"\x04mark\x18\x13 \x01(\v2\x16.rcanopus.wire.v1.MarkR\x04mark\x123\n" +
+	"\tyour_mark\x18\x14 \x01(\v2\x16.rcanopus.wire.v1.MarkR\byourMark\x12\x16\n" +
+	"\x06admits\x18\x15 \x01(\bR\x06admits\x12\x1a\n" +
+	"\bimpaired\x18\x16 \x01(\tR\bimpaired\x12\x1c\n" +
+	"\tresumable\x18\x17 \x01(\bR\tresumable\x12\x16\n" +
+	"\x06resume\x18\x18 \x01(\bR\x06resume\"0\n" +
+	"\x04Mark\x12\x12\n" +
+	"\x04life\x18\x01 \x01(\x06R\x04life\x12\x14\n" +
+	"\x05index\x18\x02 \x01(\x04R\x05index\"@\n" +
 	"\fSubscription\x12\x16\n" +
 	"\x06shares\x18\x01 \x03(\rR\x06shares\x12\x18\n" +
 	"\aorigins\x18\x02 \x03(\rR\aorigins\"\xb8\x01\n" +
@@ -2355,7 +2648,7 @@ const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	"checkpoint\x12;\n" +
 	"\n" +
 	"signatures\x18\x02 \x03(\v2\x1b.rcanopus.wire.v1.SignatureR\n" +
-	"signatures\"\xd0\x03\n" +
+	"signatures\"\x87\x04\n" +
 	"\x05Entry\x122\n" +
 	"\x06submit\x18\x01 \x01(\v2\x18.rcanopus.wire.v1.SubmitH\x00R\x06submit\x12,\n" +
 	"\x04hold\x18\x02 \x01(\v2\x16.rcanopus.wire.v1.HoldH\x00R\x04hold\x125\n" +
@@ -2365,7 +2658,8 @@ const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	"\x05prune\x18\x05 \x01(\v2\".rcanopus.wire.v1.SignedCheckpointH\x00R\x05prune\x12@\n" +
 	"\battested\x18\x06 \x01(\v2\".rcanopus.wire.v1.SignedCheckpointH\x00R\battested\x128\n" +
 	"\bcounters\x18\a \x01(\v2\x1a.rcanopus.wire.v1.CountersH\x00R\bcounters\x120\n" +
-	"\x05adopt\x18\b \x01(\v2\x18.rcanopus.wire.v1.CursorH\x00R\x05adoptB\x06\n" +
+	"\x05adopt\x18\b \x01(\v2\x18.rcanopus.wire.v1.CursorH\x00R\x05adopt\x125\n" +
+	"\arenewal\x18\t \x01(\v2\x19.rcanopus.wire.v1.RenewalH\x00R\arenewalB\x06\n" +
 	"\x04kind\"^\n" +
 	"\x06Submit\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\rR\x04node\x12\x0e\n" +
@@ -2377,10 +2671,20 @@ const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	"untilCycle\"^\n" +
 	"\tSeatState\x129\n" +
 	"\binstance\x18\x01 \x01(\v2\x1d.rcanopus.wire.v1.InstanceRefR\binstance\x12\x16\n" +
-	"\x06serial\x18\x02 \x01(\x04R\x06serial\"j\n" +
+	"\x06serial\x18\x02 \x01(\x04R\x06serial\"\xb1\x01\n" +
 	"\bCounters\x12#\n" +
 	"\rlast_sequence\x18\x01 \x01(\x04R\flastSequence\x129\n" +
-	"\tsubmitted\x18\x02 \x03(\v2\x1b.rcanopus.wire.v1.SubmittedR\tsubmitted\"K\n" +
+	"\tsubmitted\x18\x02 \x03(\v2\x1b.rcanopus.wire.v1.SubmittedR\tsubmitted\x12\x14\n" +
+	"\x05birth\x18\x03 \x01(\x06R\x05birth\x12\x12\n" +
+	"\x04life\x18\x04 \x01(\x06R\x04life\x12\x1b\n" +
+	"\tforgot_at\x18\x05 \x01(\x04R\bforgotAt\"\x97\x01\n" +
+	"\aRenewal\x12\x14\n" +
+	"\x05birth\x18\x01 \x01(\x06R\x05birth\x12\x14\n" +
+	"\x05after\x18\x02 \x01(\x04R\x05after\x12\x1f\n" +
+	"\vuntil_cycle\x18\x03 \x01(\x04R\n" +
+	"untilCycle\x12'\n" +
+	"\x0fconfig_sequence\x18\x04 \x01(\x04R\x0econfigSequence\x12\x16\n" +
+	"\x06forget\x18\x05 \x01(\bR\x06forget\"K\n" +
 	"\tSubmitted\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\rR\x04node\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\x06R\x02id\x12\x1a\n" +
@@ -2447,7 +2751,7 @@ func file_consensus_internal_wire_wire_proto_rawDescGZIP() []byte {
 	return file_consensus_internal_wire_wire_proto_rawDescData
 }
 
-var file_consensus_internal_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
+var file_consensus_internal_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 33)
 var file_consensus_internal_wire_wire_proto_goTypes = []any{
 	(*Message)(nil),          // 0: rcanopus.wire.v1.Message
 	(*Raft)(nil),             // 1: rcanopus.wire.v1.Raft
@@ -2460,26 +2764,28 @@ var file_consensus_internal_wire_wire_proto_goTypes = []any{
 	(*SignedHeader)(nil),     // 8: rcanopus.wire.v1.SignedHeader
 	(*Cursor)(nil),           // 9: rcanopus.wire.v1.Cursor
 	(*Status)(nil),           // 10: rcanopus.wire.v1.Status
-	(*Subscription)(nil),     // 11: rcanopus.wire.v1.Subscription
-	(*Fetch)(nil),            // 12: rcanopus.wire.v1.Fetch
-	(*Signatures)(nil),       // 13: rcanopus.wire.v1.Signatures
-	(*BlockRequest)(nil),     // 14: rcanopus.wire.v1.BlockRequest
-	(*Blocks)(nil),           // 15: rcanopus.wire.v1.Blocks
-	(*SignedCheckpoint)(nil), // 16: rcanopus.wire.v1.SignedCheckpoint
-	(*Entry)(nil),            // 17: rcanopus.wire.v1.Entry
-	(*Submit)(nil),           // 18: rcanopus.wire.v1.Submit
-	(*Hold)(nil),             // 19: rcanopus.wire.v1.Hold
-	(*SeatState)(nil),        // 20: rcanopus.wire.v1.SeatState
-	(*Counters)(nil),         // 21: rcanopus.wire.v1.Counters
-	(*Submitted)(nil),        // 22: rcanopus.wire.v1.Submitted
-	(*Value)(nil),            // 23: rcanopus.wire.v1.Value
-	(*Input)(nil),            // 24: rcanopus.wire.v1.Input
-	(*Rejoin)(nil),           // 25: rcanopus.wire.v1.Rejoin
-	(*Report)(nil),           // 26: rcanopus.wire.v1.Report
-	(*Settlement)(nil),       // 27: rcanopus.wire.v1.Settlement
-	(*Evidence)(nil),         // 28: rcanopus.wire.v1.Evidence
-	(*Checkpoint)(nil),       // 29: rcanopus.wire.v1.Checkpoint
-	(*Standing)(nil),         // 30: rcanopus.wire.v1.Standing
+	(*Mark)(nil),             // 11: rcanopus.wire.v1.Mark
+	(*Subscription)(nil),     // 12: rcanopus.wire.v1.Subscription
+	(*Fetch)(nil),            // 13: rcanopus.wire.v1.Fetch
+	(*Signatures)(nil),       // 14: rcanopus.wire.v1.Signatures
+	(*BlockRequest)(nil),     // 15: rcanopus.wire.v1.BlockRequest
+	(*Blocks)(nil),           // 16: rcanopus.wire.v1.Blocks
+	(*SignedCheckpoint)(nil), // 17: rcanopus.wire.v1.SignedCheckpoint
+	(*Entry)(nil),            // 18: rcanopus.wire.v1.Entry
+	(*Submit)(nil),           // 19: rcanopus.wire.v1.Submit
+	(*Hold)(nil),             // 20: rcanopus.wire.v1.Hold
+	(*SeatState)(nil),        // 21: rcanopus.wire.v1.SeatState
+	(*Counters)(nil),         // 22: rcanopus.wire.v1.Counters
+	(*Renewal)(nil),          // 23: rcanopus.wire.v1.Renewal
+	(*Submitted)(nil),        // 24: rcanopus.wire.v1.Submitted
+	(*Value)(nil),            // 25: rcanopus.wire.v1.Value
+	(*Input)(nil),            // 26: rcanopus.wire.v1.Input
+	(*Rejoin)(nil),           // 27: rcanopus.wire.v1.Rejoin
+	(*Report)(nil),           // 28: rcanopus.wire.v1.Report
+	(*Settlement)(nil),       // 29: rcanopus.wire.v1.Settlement
+	(*Evidence)(nil),         // 30: rcanopus.wire.v1.Evidence
+	(*Checkpoint)(nil),       // 31: rcanopus.wire.v1.Checkpoint
+	(*Standing)(nil),         // 32: rcanopus.wire.v1.Standing
 }
 var file_consensus_internal_wire_wire_proto_depIdxs = []int32{
 	1,  // 0: rcanopus.wire.v1.Message.raft:type_name -> rcanopus.wire.v1.Raft
@@ -2487,11 +2793,11 @@ var file_consensus_internal_wire_wire_proto_depIdxs = []int32{
 	10, // 2: rcanopus.wire.v1.Message.status:type_name -> rcanopus.wire.v1.Status
 	5,  // 3: rcanopus.wire.v1.Message.record:type_name -> rcanopus.wire.v1.RecordRef
 	8,  // 4: rcanopus.wire.v1.Message.transaction_block:type_name -> rcanopus.wire.v1.SignedHeader
-	12, // 5: rcanopus.wire.v1.Message.fetch:type_name -> rcanopus.wire.v1.Fetch
-	13, // 6: rcanopus.wire.v1.Message.signatures:type_name -> rcanopus.wire.v1.Signatures
-	14, // 7: rcanopus.wire.v1.Message.block_request:type_name -> rcanopus.wire.v1.BlockRequest
-	15, // 8: rcanopus.wire.v1.Message.blocks:type_name -> rcanopus.wire.v1.Blocks
-	16, // 9: rcanopus.wire.v1.Message.attestation:type_name -> rcanopus.wire.v1.SignedCheckpoint
+	13, // 5: rcanopus.wire.v1.Message.fetch:type_name -> rcanopus.wire.v1.Fetch
+	14, // 6: rcanopus.wire.v1.Message.signatures:type_name -> rcanopus.wire.v1.Signatures
+	15, // 7: rcanopus.wire.v1.Message.block_request:type_name -> rcanopus.wire.v1.BlockRequest
+	16, // 8: rcanopus.wire.v1.Message.blocks:type_name -> rcanopus.wire.v1.Blocks
+	17, // 9: rcanopus.wire.v1.Message.attestation:type_name -> rcanopus.wire.v1.SignedCheckpoint
 	3,  // 10: rcanopus.wire.v1.Message.forward:type_name -> rcanopus.wire.v1.Errand
 	3,  // 11: rcanopus.wire.v1.Message.forwarded:type_name -> rcanopus.wire.v1.Errand
 	6,  // 12: rcanopus.wire.v1.Message.checked:type_name -> rcanopus.wire.v1.Header
@@ -2500,38 +2806,41 @@ var file_consensus_internal_wire_wire_proto_depIdxs = []int32{
 	7,  // 15: rcanopus.wire.v1.SignedHeader.signature:type_name -> rcanopus.wire.v1.Signature
 	5,  // 16: rcanopus.wire.v1.Status.records:type_name -> rcanopus.wire.v1.RecordRef
 	9,  // 17: rcanopus.wire.v1.Status.lanes:type_name -> rcanopus.wire.v1.Cursor
-	11, // 18: rcanopus.wire.v1.Status.subscription:type_name -> rcanopus.wire.v1.Subscription
+	12, // 18: rcanopus.wire.v1.Status.subscription:type_name -> rcanopus.wire.v1.Subscription
 	9,  // 19: rcanopus.wire.v1.Status.safe:type_name -> rcanopus.wire.v1.Cursor
-	5,  // 20: rcanopus.wire.v1.Fetch.records_after:type_name -> rcanopus.wire.v1.RecordRef
-	9,  // 21: rcanopus.wire.v1.Fetch.lanes_after:type_name -> rcanopus.wire.v1.Cursor
-	6,  // 22: rcanopus.wire.v1.Fetch.headers:type_name -> rcanopus.wire.v1.Header
-	16, // 23: rcanopus.wire.v1.Blocks.checkpoint:type_name -> rcanopus.wire.v1.SignedCheckpoint
-	7,  // 24: rcanopus.wire.v1.SignedCheckpoint.signatures:type_name -> rcanopus.wire.v1.Signature
-	18, // 25: rcanopus.wire.v1.Entry.submit:type_name -> rcanopus.wire.v1.Submit
-	19, // 26: rcanopus.wire.v1.Entry.hold:type_name -> rcanopus.wire.v1.Hold
-	5,  // 27: rcanopus.wire.v1.Entry.record:type_name -> rcanopus.wire.v1.RecordRef
-	20, // 28: rcanopus.wire.v1.Entry.seat_state:type_name -> rcanopus.wire.v1.SeatState
-	16, // 29: rcanopus.wire.v1.Entry.prune:type_name -> rcanopus.wire.v1.SignedCheckpoint
-	16, // 30: rcanopus.wire.v1.Entry.attested:type_name -> rcanopus.wire.v1.SignedCheckpoint
-	21, // 31: rcanopus.wire.v1.Entry.counters:type_name -> rcanopus.wire.v1.Counters
-	9,  // 32: rcanopus.wire.v1.Entry.adopt:type_name -> rcanopus.wire.v1.Cursor
-	6,  // 33: rcanopus.wire.v1.Submit.header:type_name -> rcanopus.wire.v1.Header
-	8,  // 34: rcanopus.wire.v1.Hold.block:type_name -> rcanopus.wire.v1.SignedHeader
-	4,  // 35: rcanopus.wire.v1.SeatState.instance:type_name -> rcanopus.wire.v1.InstanceRef
-	22, // 36: rcanopus.wire.v1.Counters.submitted:type_name -> rcanopus.wire.v1.Submitted
-	24, // 37: rcanopus.wire.v1.Value.input:type_name -> rcanopus.wire.v1.Input
-	26, // 38: rcanopus.wire.v1.Value.reports:type_name -> rcanopus.wire.v1.Report
-	27, // 39: rcanopus.wire.v1.Value.settlements:type_name -> rcanopus.wire.v1.Settlement
-	28, // 40: rcanopus.wire.v1.Value.evidence:type_name -> rcanopus.wire.v1.Evidence
-	6,  // 41: rcanopus.wire.v1.Input.headers:type_name -> rcanopus.wire.v1.Header
-	25, // 42: rcanopus.wire.v1.Input.rejoins:type_name -> rcanopus.wire.v1.Rejoin
-	9,  // 43: rcanopus.wire.v1.Checkpoint.cursors:type_name -> rcanopus.wire.v1.Cursor
-	30, // 44: rcanopus.wire.v1.Checkpoint.standings:type_name -> rcanopus.wire.v1.Standing
-	45, // [45:45] is the sub-list for method output_type
-	45, // [45:45] is the sub-list for method input_type
-	45, // [45:45] is the sub-list for extension type_name
-	45, // [45:45] is the sub-list for extension extendee
-	0,  // [0:45] is the sub-list for field type_name
+	11, // 20: rcanopus.wire.v1.Status.mark:type_name -> rcanopus.wire.v1.Mark
+	11, // 21: rcanopus.wire.v1.Status.your_mark:type_name -> rcanopus.wire.v1.Mark
+	5,  // 22: rcanopus.wire.v1.Fetch.records_after:type_name -> rcanopus.wire.v1.RecordRef
+	9,  // 23: rcanopus.wire.v1.Fetch.lanes_after:type_name -> rcanopus.wire.v1.Cursor
+	6,  // 24: rcanopus.wire.v1.Fetch.headers:type_name -> rcanopus.wire.v1.Header
+	17, // 25: rcanopus.wire.v1.Blocks.checkpoint:type_name -> rcanopus.wire.v1.SignedCheckpoint
+	7,  // 26: rcanopus.wire.v1.SignedCheckpoint.signatures:type_name -> rcanopus.wire.v1.Signature
+	19, // 27: rcanopus.wire.v1.Entry.submit:type_name -> rcanopus.wire.v1.Submit
+	20, // 28: rcanopus.wire.v1.Entry.hold:type_name -> rcanopus.wire.v1.Hold
+	5,  // 29: rcanopus.wire.v1.Entry.record:type_name -> rcanopus.wire.v1.RecordRef
+	21, // 30: rcanopus.wire.v1.Entry.seat_state:type_name -> rcanopus.wire.v1.SeatState
+	17, // 31: rcanopus.wire.v1.Entry.prune:type_name -> rcanopus.wire.v1.SignedCheckpoint
+	17, // 32: rcanopus.wire.v1.Entry.attested:type_name -> rcanopus.wire.v1.SignedCheckpoint
+	22, // 33: rcanopus.wire.v1.Entry.counters:type_name -> rcanopus.wire.v1.Counters
+	9,  // 34: rcanopus.wire.v1.Entry.adopt:type_name -> rcanopus.wire.v1.Cursor
+	23, // 35: rcanopus.wire.v1.Entry.renewal:type_name -> rcanopus.wire.v1.Renewal
+	6,  // 36: rcanopus.wire.v1.Submit.header:type_name -> rcanopus.wire.v1.Header
+	8,  // 37: rcanopus.wire.v1.Hold.block:type_name -> rcanopus.wire.v1.SignedHeader
+	4,  // 38: rcanopus.wire.v1.SeatState.instance:type_name -> rcanopus.wire.v1.InstanceRef
+	24, // 39: rcanopus.wire.v1.Counters.submitted:type_name -> rcanopus.wire.v1.Submitted
+	26, // 40: rcanopus.wire.v1.Value.input:type_name -> rcanopus.wire.v1.Input
+	28, // 41: rcanopus.wire.v1.Value.reports:type_name -> rcanopus.wire.v1.Report
+	29, // 42: rcanopus.wire.v1.Value.settlements:type_name -> rcanopus.wire.v1.Settlement
+	30, // 43: rcanopus.wire.v1.Value.evidence:type_name -> rcanopus.wire.v1.Evidence
+	6,  // 44: rcanopus.wire.v1.Input.headers:type_name -> rcanopus.wire.v1.Header
+	27, // 45: rcanopus.wire.v1.Input.rejoins:type_name -> rcanopus.wire.v1.Rejoin
+	9,  // 46: rcanopus.wire.v1.Checkpoint.cursors:type_name -> rcanopus.wire.v1.Cursor
+	32, // 47: rcanopus.wire.v1.Checkpoint.standings:type_name -> rcanopus.wire.v1.Standing
+	48, // [48:48] is the sub-list for method output_type
+	48, // [48:48] is the sub-list for method input_type
+	48, // [48:48] is the sub-list for extension type_name
+	48, // [48:48] is the sub-list for extension extendee
+	0,  // [0:48] is the sub-list for field type_name
 }
 
 func init() { file_consensus_internal_wire_wire_proto_init() }
@@ -2555,7 +2864,7 @@ func file_consensus_internal_wire_wire_proto_init() {
 		(*Message_Checked)(nil),
 		(*Message_RollCall)(nil),
 	}
-	file_consensus_internal_wire_wire_proto_msgTypes[17].OneofWrappers = []any{
+	file_consensus_internal_wire_wire_proto_msgTypes[18].OneofWrappers = []any{
 		(*Entry_Submit)(nil),
 		(*Entry_Hold)(nil),
 		(*Entry_Record)(nil),
@@ -2564,6 +2873,7 @@ func file_consensus_internal_wire_wire_proto_init() {
 		(*Entry_Attested)(nil),
 		(*Entry_Counters)(nil),
 		(*Entry_Adopt)(nil),
+		(*Entry_Renewal)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -2571,7 +2881,7 @@ func file_consensus_internal_wire_wire_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_consensus_internal_wire_wire_proto_rawDesc), len(file_consensus_internal_wire_wire_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   31,
+			NumMessages:   33,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

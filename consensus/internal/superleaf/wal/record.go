@@ -111,7 +111,7 @@ func (s *segment) read(offset, length int64) ([]byte, error) {
 
 func (s *segment) damaged(offset int64, cause error) error {
 	return fmt.Errorf("%q is %w at offset %d: %w; check the disk, then move the file away and restart: "+
-		"the node rejoins its superleaf as one that lost its disk (never put an older copy back)",
+		"the node rejoins its superleaf as one that lost its disk",
 		s.path, ErrDamaged, offset, cause)
 }
 
