@@ -207,7 +207,7 @@ func (c *cluster) awaitAll(ps processes, what string, holds func(*process) bool)
 func (c *cluster) awaitReady(ps processes) {
 	c.awaitAll(ps, "ordering is possible", func(p *process) bool {
 		status := p.status()
-		return status.Birth != 0 && status.Leader != 0 && p.life.chain.WaitReady() == nil
+		return status.Readiness.Admits && p.life.chain.WaitReady() == nil
 	})
 }
 

@@ -79,8 +79,8 @@ func TestF11SuperleafIsByzantine(t *testing.T) {
 		simulate(t, grid("1x4x1"), brisk(), func(c *cluster) {
 			c.commit(c.all)
 			twins := c.corrupt(c.leader(c.all)).twin()
-			twins.split(c.honest()[:1])
 			c.awaitReady(twins.members)
+			twins.split(c.honest()[:1])
 			for range 3 {
 				c.submit(twins.members...)
 				c.commit(c.honest())
