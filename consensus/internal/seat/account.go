@@ -66,7 +66,8 @@ func (s *Seat) bound() bool {
 func (s *Seat) champion() (best *peer) {
 	var lowest []byte
 	for _, p := range s.peers {
-		if boundUntil(p.lastVote(s.next())) <= s.memory.cleared {
+		// The seat may know that a commit is void, and have lost the proof. Its member is still bound.
+		if boundUntil(p.lastVote(s.next())) <= s.clearedBy(p) {
 			continue
 		}
 		lot := sha256.Sum256(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, s.memory.view), p.id))

@@ -264,6 +264,9 @@ func (s *Seat) clear(view uint64) {
 	if b := s.memory.ballot; b != nil && b.View < view {
 		s.memory.ballot = nil
 	}
-	s.retire()
+	// A view change that has its NewView goes on, or the leader would announce a second.
+	if s.open() || !s.informed() {
+		s.retire()
+	}
 	s.pace.progress()
 }

@@ -143,8 +143,9 @@ func (s *Seat) noteViewData(p *peer, encoded []byte) error {
 	return nil
 }
 
-// noteNewView takes from anyone a NewView that clears a view, and from its leader
-// the first that may have a proposal to finish.
+// noteNewView takes from a view's leader the first NewView, and any that clears the
+// view. From others it takes only one that clears a view that the seat has left: a
+// member can put its own account into the leader's NewView, and so spoil the view.
 func (s *Seat) noteNewView(from uint64, encoded []byte) error {
 	if len(encoded) == 0 {
 		return nil
@@ -154,8 +155,9 @@ func (s *Seat) noteNewView(from uint64, encoded []byte) error {
 		return err
 	}
 	held, clears := s.change.newView, nv.clears(s.in, s.height())
-	first := from == s.in.leaderOf(nv.view) && nv.view >= s.memory.view && (held == nil || held.view < nv.view || from == s.self)
-	if nv.view <= s.memory.cleared || !clears && !first {
+	byLeader, left := from == s.in.leaderOf(nv.view), nv.view < s.memory.view
+	first := byLeader && !left && (held == nil || held.view < nv.view || from == s.self)
+	if wanted := first || clears && (byLeader || left); !wanted || nv.view <= s.memory.cleared {
 		return nil
 	}
 	for _, account := range nv.accounts {
