@@ -156,8 +156,9 @@ func TestUnsignedAnswerTakesLittleMemory(t *testing.T) {
 				})
 				var before, after runtime.MemStats
 				runtime.ReadMemStats(&before)
-				a.members[0].send(victim.ID, transport.Control, wire.Head(&wire.Message{Kind: &wire.Message_Status{Status: &wire.Status{Cycle: 1 << 40}}}))
-				c.run(300 * time.Millisecond)
+				boast := wire.Head(&wire.Message{Kind: &wire.Message_Status{Status: &wire.Status{Cycle: 1 << 40}}})
+				c.await("it has been asked", func() bool { return !a.members[0].send(victim.ID, transport.Control, boast) || lie.hits() > 0 })
+				c.run(10 * time.Millisecond)
 				runtime.ReadMemStats(&after)
 				lie.requireHit()
 				c.require(after.TotalAlloc-before.TotalAlloc < 4*size, "an answer of %d MiB took %d MiB", size>>20, (after.TotalAlloc-before.TotalAlloc)>>20)

@@ -9,6 +9,14 @@ import (
 
 // Networks in which too few logs are left to vouch for the chain.
 
+// loseEveryLog leaves nobody who remembers a record, so the instances begin again at their first sequence.
+func (c *cluster) loseEveryLog() {
+	c.all.loseLog()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	clear(c.audit.certified)
+}
+
 // restoreAtTwoHeights leaves every node halted and without its log. The last has a longer ledger than the rest.
 func (c *cluster) restoreAtTwoHeights() (longest processes, height uint64) {
 	longest = c.all[len(c.all)-1:]
@@ -18,12 +26,12 @@ func (c *cluster) restoreAtTwoHeights() (longest processes, height uint64) {
 	c.runCycles(c.all, 5)
 	c.awaitAll(c.all, "all have the chain", func(p *process) bool { return p.height() == c.chainHeight() })
 	rest.restore(taken)
-	c.all.loseLog()
+	c.loseEveryLog()
 	return longest, c.chainHeight()
 }
 
-// requireRefusal demands that each process refuses a transaction, for a reason that has some words.
-func (c *cluster) requireRefusal(ps processes, words string) {
+// requireTrouble demands that each process refuses a transaction, for a reason that has some words.
+func (c *cluster) requireTrouble(ps processes, words string) {
 	sent := c.submit(ps...)
 	c.awaitAnswers(sent)
 	for _, s := range sent {
@@ -35,18 +43,18 @@ func (c *cluster) requireRefusal(ps processes, words string) {
 }
 
 func TestRestoredNodesWaitForEveryMemberAndTakeTheLongestChain(t *testing.T) {
-	for _, nodes := range []string{"1x1x3", "1x4x1", "3x1x1", "3x4x1"} {
+	for _, nodes := range []string{"1x1x3", "1x4x1", "3x1x1", "2x4x1"} {
 		t.Run(nodes, func(t *testing.T) {
 			simulate(t, grid(nodes), brisk(), func(c *cluster) {
 				longest, height := c.restoreAtTwoHeights()
 				rest := c.all.without(longest...)
 				rest.start()
-				c.requireRefusal(rest, longest[0].name)
+				c.requireTrouble(rest, longest[0].name)
 				c.run(20 * time.Second)
 				// It is heard at once, and its blocks come much later.
 				slow := c.drop("no blocks come", func(p *packet) bool { return p.kind == kindBlocks })
 				longest.start()
-				c.requireRefusal(rest, "have blocks or records beyond")
+				c.requireTrouble(rest, "have blocks or records beyond")
 				c.run(10 * time.Second)
 				slow.end()
 				c.commit(c.all)
@@ -61,10 +69,10 @@ func TestRestoredNodesGoOnAtAnOperatorsWord(t *testing.T) {
 		c.commit(c.all)
 		_, err := c.all[0].life.chain.Resume()
 		c.require(err != nil, "a node that waits for nothing took the word")
-		c.all.loseLog()
+		c.loseEveryLog()
 		rest := c.all[:5]
 		rest.start()
-		c.requireRefusal(rest, "rcanopus resume")
+		c.requireTrouble(rest, "rcanopus resume")
 		// Any node of a superleaf passes the word on.
 		for _, p := range rest.without(c.monitor(c.superleaf(1)))[1:] {
 			awaited, err := p.life.chain.Resume()
@@ -99,10 +107,10 @@ func TestGroupWithTwoLostLogsAcknowledgesNothingAndHasAWayOn(t *testing.T) {
 		lost.loseLog()
 		lost.start()
 		c.run(time.Second)
-		c.requireRefusal(c.all, "rcanopus resume")
+		c.requireTrouble(c.all, "rcanopus resume")
 		c.all.crash()
 		c.all.start()
-		c.requireRefusal(c.all, "rcanopus resume")
+		c.requireTrouble(c.all, "rcanopus resume")
 		_, err := c.all[0].life.chain.Resume()
 		c.require(err != nil, "a node that has its log took the word")
 		_, err = lost[0].life.chain.Resume()
