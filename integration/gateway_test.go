@@ -43,18 +43,32 @@ func (p *stockPeer) submit(key, text string) {
 	p.tb.Helper()
 	signer, err := p.Signer(p.Manifest.Client)
 	must(p.tb, err)
-	service, channel := gateway.NewGatewayClient(p.dial(p.ports.Address(peerPort))), p.Manifest.Channel
+	id, transaction := p.endorse(signer, key, text)
+	_, err = p.gateway().Submit(p.ctx, &gateway.SubmitRequest{TransactionId: id, ChannelId: p.Manifest.Channel, PreparedTransaction: transaction})
+	must(p.tb, err)
+	p.awaitValid(signer, id)
+}
 
+func (p *stockPeer) gateway() gateway.GatewayClient {
+	return gateway.NewGatewayClient(p.dial(p.ports.Address(peerPort)))
+}
+
+// endorse returns a signed transaction that appends text to a key.
+func (p *stockPeer) endorse(signer chain.Signer, key, text string) (id string, transaction *common.Envelope) {
+	p.tb.Helper()
 	id, proposal := p.propose(signer, "append", key, text)
-	endorsed, err := service.Endorse(p.ctx, &gateway.EndorseRequest{TransactionId: id, ChannelId: channel, ProposedTransaction: proposal})
+	endorsed, err := p.gateway().Endorse(p.ctx, &gateway.EndorseRequest{TransactionId: id, ChannelId: p.Manifest.Channel, ProposedTransaction: proposal})
 	must(p.tb, err)
-	transaction := endorsed.PreparedTransaction
+	transaction = endorsed.PreparedTransaction
 	transaction.Signature = p.sign(signer, transaction.Payload)
-	_, err = service.Submit(p.ctx, &gateway.SubmitRequest{TransactionId: id, ChannelId: channel, PreparedTransaction: transaction})
-	must(p.tb, err)
+	return id, transaction
+}
 
-	request := p.marshal(&gateway.CommitStatusRequest{TransactionId: id, ChannelId: channel, Identity: signer.Serialize()})
-	status, err := service.CommitStatus(p.ctx, &gateway.SignedCommitStatusRequest{Request: request, Signature: p.sign(signer, request)})
+// awaitValid waits until the peer has committed a transaction, which must be valid.
+func (p *stockPeer) awaitValid(signer chain.Signer, id string) {
+	p.tb.Helper()
+	request := p.marshal(&gateway.CommitStatusRequest{TransactionId: id, ChannelId: p.Manifest.Channel, Identity: signer.Serialize()})
+	status, err := p.gateway().CommitStatus(p.ctx, &gateway.SignedCommitStatusRequest{Request: request, Signature: p.sign(signer, request)})
 	must(p.tb, err)
 	if status.Result != peer.TxValidationCode_VALID {
 		p.tb.Fatalf("the peer found transaction %s to be %v", id, status.Result)

@@ -32,7 +32,7 @@ import (
 // RCanopusCapability is the orderer capability that selects the RCanopus consenter.
 const RCanopusCapability = "RCANOPUS_V1"
 
-// RCanopusV2Capability, beside RCanopusCapability, selects protocol 2.
+// RCanopusV2Capability selects protocol 2. It stands beside RCanopusCapability.
 const RCanopusV2Capability = "RCANOPUS_V2"
 
 var (
