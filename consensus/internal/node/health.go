@@ -91,7 +91,7 @@ func (h *health) diagnose(unreachable string) string {
 	// An election comes first, so the wait after it has its own time.
 	shut := h.Now-h.admitted > h.patience+h.Tuning.LeaderTimeout || h.trouble != "" && !h.Readiness.Admits
 	switch {
-	case otherChain != "":
+	case otherChain != "" && (!h.Readiness.Admits || unreachable != ""): // What a node once showed may be out of date.
 		return otherChain
 	case h.Now-h.led > leastPatience:
 		return fmt.Sprintf("superleaf %q has no monitor; start or reconnect a majority of its %d nodes", h.Superleaf.Name, len(h.Superleaf.Nodes))

@@ -60,6 +60,9 @@ type node struct {
 // openNode reads the superleaf's log. Failure is what ended the last life, if anything.
 func openNode(c *Chain, s standing, failure error) (*node, error) {
 	config, rules := c.config, s.own()
+	if err := claimFolder(config.FS, config.Dir, s.genesis); err != nil {
+		return nil, err
+	}
 	n := &node{shared: &c.shared, standing: s, clocked: time.Now()}
 	n.receiving, n.stopReceiving = context.WithCancel(context.Background())
 	n.view = local.NewView(n, rules, s.state, s.self, local.Identity{Signer: config.Signer, Genesis: s.genesis, Verify: config.Verify}, config.Logger)
@@ -113,7 +116,7 @@ func (n *node) run(ctx context.Context) error {
 func (n *node) watchLog(ctx context.Context) error {
 	select {
 	case err := <-n.log.Load().Failed():
-		return fmt.Errorf("cannot write the superleaf's log: %w", err)
+		return fmt.Errorf("the superleaf's log has failed: %w", err)
 	case <-ctx.Done():
 		return ctx.Err()
 	}

@@ -22,8 +22,8 @@ func (raftLogger) Panicf(format string, args ...any)     { panic(fmt.Sprintf(for
 func guarded(run func() error) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
-			err = fmt.Errorf("raft found a contradiction: %q; if this node's log is an older copy, "+
-				"move it away, and the node rejoins as one that lost its disk", fmt.Sprint(cause))
+			err = fmt.Errorf("raft found a contradiction: %q; if that happens again, "+
+				"move this node's log away, and the node rejoins as one that lost its disk", fmt.Sprint(cause))
 		}
 	}()
 	return run()
