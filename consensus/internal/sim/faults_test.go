@@ -85,6 +85,57 @@ func TestUpgradeUnderLoadChangesWhatIsSigned(t *testing.T) {
 	})
 }
 
+func TestSuperleafIsWipedDuringAChangeOfMembers(t *testing.T) {
+	for name, id := range map[string]topology.SuperleafID{"one that leaves": 1, "one that stays": 2, "one that joins": 5} {
+		t.Run(name, func(t *testing.T) {
+			simulateChanges(t, grid("1x5x1"), upTo(4), func(c *cluster) {
+				next, wiped := c.part(roster{2, 3, 4, 5}, brisk()), c.superleaf(id)
+				c.commit(c.consenters())
+				c.proposeTopology(next, c.all[2])
+				c.await("the change is in a block", func() bool { return c.members().Equal(next) })
+				wiped.wipe()
+				c.require(wiped[0].height() == 0, "%v kept its ledger", wiped)
+				wiped.start()
+				c.awaitVotes(c.consenters())
+				c.loseForGood(c.superleaf(3))
+			})
+		})
+	}
+}
+
+func TestGroupIsLostLongAfterAWipeHasHealed(t *testing.T) {
+	simulateCold(t, shape{{1, 1, 1, 1}, {1}, {1}}, brisk(), func(c *cluster) {
+		c.play(func(c *cluster) {
+			c.partition(c.group(3))
+			c.commit(c.all[:1])
+			c.require(c.all[0].status().Decisions > 0, "the Convergence Module has not run")
+		})
+		c.run(10 * time.Second)
+		c.superleaf(2).wipe()
+		c.superleaf(2).start()
+		c.awaitVotes(c.all)
+		c.run(longAfter)
+		c.loseForGood(slices.Concat(c.group(3), c.superleaf(4))) // the module needs all four seats that are left
+	})
+}
+
+func TestRemovedKeySignsNothing(t *testing.T) {
+	simulateChanges(t, shape{{1, 2, 1, 1}, {1}}, roster{1, 2, 4, 5, 6}, func(c *cluster) {
+		c.commit(c.consenters())
+		c.changeTo(c.part(roster{1, 3, 4, 5, 6}, brisk()))
+		c.commit(c.consenters())
+		forged := map[kind]int{}
+		c.corrupt(4).useRemovedKeys(func(of kind) { forged[of]++ })
+		c.all[5:].crash() // when it returns, it asks for records and blocks
+		c.all[5:].start()
+		c.commitUntil(c.honest(), "the key has signed a transaction block, a seal and an answer to a catch-up", func() bool {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			return forged[kindTxBlock] > 8 && forged[kindSeat] > 0 && forged[kindBlocks] > 8
+		})
+	})
+}
+
 func TestNodeThatCannotCommitReportsTrouble(t *testing.T) {
 	simulate(t, grid("1x4x1"), brisk(), func(c *cluster) {
 		c.drop("no agreement", func(p *packet) bool { return p.kind == kindSeat })
@@ -106,5 +157,41 @@ func TestHealthyGroupCommitsWhatADeadMemberAcknowledged(t *testing.T) {
 		hidden.end()
 		c.run(c.healthBound() + time.Second)
 		c.require(c.committedOn(c.all[0], sent) == 1, "it was not committed")
+	})
+}
+
+func TestOnlyTheRolledBackLifeOfASuperleafMayContradictItself(t *testing.T) {
+	simulate(t, grid("1x4x1"), brisk(), func(c *cluster) {
+		victim := c.all[3:]
+		taken := victim.backUp()
+		c.commit(c.all)
+		old := victim[0].status().Birth
+		victim.restore(taken)
+		victim.start()
+		c.commitUntil(c.all, "it has a new birth", func() bool { return victim[0].status().Birth != old })
+		c.commit(c.all)
+		blamed := func(birth uint64) bool {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			earlier := c.failures
+			defer func() { c.failures = earlier }()
+			c.sayOnceLocked(victim[0], utterance{what: "transaction block", birth: birth, position: position{sequence: 1}}, "another root")
+			return len(c.failures) > len(earlier)
+		}
+		c.require(!blamed(old), "its old life is held to its word")
+		c.require(blamed(victim[0].status().Birth), "its new life is not held to its word")
+	})
+}
+
+func TestAllThreeLayersFailAtOnce(t *testing.T) {
+	simulateCold(t, grid("3x4x3"), brisk(), func(c *cluster) {
+		c.all.start()
+		c.awaitReady(c.all)
+		lost := c.group(3)
+		for id := range topology.SuperleafID(8) {
+			lost = append(lost, c.monitor(c.superleaf(id+1)))
+		}
+		c.loseForGood(lost)
+		c.require(c.honest().without(lost...)[0].status().Assisted > 0, "no cycle needed the Convergence Module")
 	})
 }

@@ -48,25 +48,23 @@ func (p *plan) byzantineSuperleaf() {
 
 // lyingLeader takes the first leader of a group. That of the first group also leads the Convergence Module.
 func (p *plan) lyingLeader() {
-	superleaf := pick(p.rng, p.founders.Groups).Superleaves[0]
-	if first := p.founders.Superleaves()[0]; superleaf.Group.Faults() == 0 || p.rng.IntN(2) == 0 {
-		superleaf = first
-	}
-	if !p.claimFaulty(p.Topology.Superleaf(superleaf.ID)) {
+	superleaf := p.oneThatMayFail().Superleaf.Group.Superleaves[0]
+	if !p.claimFaulty(superleaf) {
 		return
 	}
-	// An honest group replaces a leader at its first lie, so a small share lets that come at any point.
-	share, split := pick(p.rng, []float64{0.2, 0.5, 1}), p.rng.IntN(3) == 0
-	if groups := p.founders.Groups; cycle.HasConvergence(p.founders) && superleaf == groups[0].Superleaves[0] {
+	// Honest seats replace a leader at its first lie. With few lies to tell, it waits for a proposal that they fit.
+	few := func(all []lie) []lie { return []lie{pick(p.rng, all), pick(p.rng, all)}[:1+p.rng.IntN(2)] }
+	inGroup, inModule := few(recordLies), few(decisionLies)
+	share, split := pick(p.rng, []float64{0.3, 1, 1}), p.rng.IntN(3) == 0
+	if groups := p.founders.Groups; cycle.HasConvergence(p.founders) && superleaf.ID == groups[0].Superleaves[0].ID {
 		p.window = max(p.window, 3*p.founders.Tuning.ReportTimeout)
 		away, via := p.group(pick(p.rng, groups[1:]).ID), pick(p.rng, p.group(groups[0].ID))
 		var cut *filter
 		start := p.upTo(p.window / 4)
 		p.at(start, func() { cut = p.partition(away); p.submit(via) })
 		p.at(p.window, func() { cut.end() })
-		share = max(share, 0.5)
 	}
-	p.at(0, func() { p.corrupt(superleaf.ID).proposeLies(share, split, recordLies, decisionLies) })
+	p.at(0, func() { p.corrupt(superleaf.ID).proposeLies(share, split, inGroup, inModule) })
 }
 
 func (p *plan) removesNodes() bool {

@@ -33,7 +33,7 @@ func (p *plan) isReplicated(whole *topology.Superleaf) bool {
 // rollBackSome puts back an old volume, or cuts the log short, on a superleaf or some of its nodes. That counts
 // against f. But the superleaf runs honest code, so all that it tells its clients, before and after, must hold.
 func (p *plan) rollBackSome() {
-	one := pick(p.rng, p.nodes)
+	one := p.oneThatMayFail()
 	if p.cold || !p.claimFaulty(one.Superleaf) {
 		p.crashSome()
 		return

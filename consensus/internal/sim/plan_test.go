@@ -47,17 +47,19 @@ func newPlan(c *cluster, rng *rand.Rand, changes []*topology.Topology) *plan {
 	// The last two outlast every timer by which a node finds itself in trouble, and the last also the health checker's bound.
 	p.window = weighted(rng, []choice[time.Duration]{{8, time.Second}, {16, 3 * time.Second}, {12, 6 * time.Second}, {3, 16 * time.Second}, {1, 45 * time.Second}})
 	p.setScene()
-	if rng.IntN(4) == 0 {
-		p.lyingLeader()
+	if p.removesNodes() && rng.IntN(2) == 0 {
+		p.thiefOfRemovedKeys()
 	}
+	// Most groups have room for one faulty superleaf, so these get the first turn at it.
+	weighted(rng, []choice[func()]{{2, p.lyingLeader}, {1, p.rollBackSome}, {4, func() {}}})()
 	for range 2 {
-		if rng.IntN(4) == 0 {
+		if rng.IntN(3) == 0 {
 			p.byzantineSuperleaf()
 		}
 	}
 	faults := []choice[func()]{
 		{6, p.partitionSome}, {4, p.cutOneWay}, {3, p.loseSome}, {3, p.jumbleSome}, {3, p.cutOneLink}, {3, p.slowSome},
-		{5, p.crashSome}, {4, p.crashInSync}, {4, p.wipeSome}, {3, p.spoilDisk},
+		{5, p.crashSome}, {4, p.crashInSync}, {4, p.wipeSome}, {3, p.spoilDisk}, {5, p.rollBackSome},
 	}
 	if len(changes) > 0 {
 		faults = append(faults, choice[func()]{8, p.wipeSome})
@@ -68,7 +70,7 @@ func newPlan(c *cluster, rng *rand.Rand, changes []*topology.Topology) *plan {
 	p.sendSome()
 	p.readSome()
 	p.changeSome()
-	p.sequel = weighted(rng, []choice[func()]{{7, func() {}}})
+	p.sequel = weighted(rng, []choice[func()]{{7, func() {}}, {1, p.loseMoreMuchLater}, {2, p.rollBackOneNode}})
 	return p
 }
 
@@ -208,6 +210,14 @@ func (p *plan) spoilDisk() {
 		p.at(start, func() { spoil(victim) })
 		p.at(end, victim.mendDisk)
 	}
+}
+
+// oneThatMayFail draws a node, from a group that tolerates a faulty superleaf if there is one.
+func (p *plan) oneThatMayFail() *process {
+	if able := p.nodes.where(func(node *process) bool { return node.Superleaf.Group.Faults() > 0 }); len(able) > 0 {
+		return pick(p.rng, able)
+	}
+	return pick(p.rng, p.nodes)
 }
 
 // claimFaulty counts a superleaf against f, if the model allows one more.
