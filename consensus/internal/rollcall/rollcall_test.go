@@ -183,7 +183,7 @@ func TestCallThatIsCutShortPassesNothing(t *testing.T) {
 	next := part(t, 2, 6)
 	play(t, 6, ids{1, 6}, ids{1, 2, 6}, func(t *testing.T, s *scene) {
 		s.reply = saying(words{2: silent})
-		verdicts := make(chan error)
+		verdicts := make(chan error, maxCalls+1)
 		for range maxCalls + 1 {
 			go func() { verdicts <- s.CheckUpdate(t.Context(), next) }()
 		}

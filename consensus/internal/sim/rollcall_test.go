@@ -15,16 +15,15 @@ import (
 
 var kindRollCall = kindNamed("roll_call")
 
-// simulateUnder is simulateChanges under a protocol. The scenario gets its topologies from members.
-func simulateUnder(t *testing.T, protocol topology.Protocol, nodes shape, founders roster, scenario func(c *cluster, members func(roster) *topology.Topology)) {
+// simulateUnder is simulateChanges under a protocol.
+func simulateUnder(t *testing.T, protocol topology.Protocol, nodes shape, founders roster, scenario func(*cluster)) {
 	t.Helper()
-	var f *fixture
-	members := func(nodes roster) *topology.Topology { return must(f.part(nodes, brisk()).WithProtocol(protocol)) }
 	simulateWith(t, func() *fixture {
-		f = fixtureFor(nodes, brisk())
-		return f.startingWith(members(founders))
-	}, func(c *cluster) { c.play(func(c *cluster) { scenario(c, members) }) })
+		return fixtureWith(nodes, brisk(), topology.PeerProtocolRaft, protocol).foundedBy(founders)
+	}, func(c *cluster) { c.play(scenario) })
 }
+
+func (c *cluster) only(nodes roster) *topology.Topology { return c.part(nodes, brisk()) }
 
 // updateTo returns the CONFIG envelope that a process would build for a topology, once it has the whole chain.
 func (p *process) updateTo(next *topology.Topology) (current *channelconfig.Config, envelope []byte) {
@@ -59,10 +58,10 @@ func (c *cluster) awaitReleased(leavers processes) {
 }
 
 func TestUpdateWithoutApprovalsIsDropped(t *testing.T) {
-	simulateUnder(t, topology.Protocol2, grid("1x5x1"), upTo(4), func(c *cluster, members func(roster) *topology.Topology) {
+	simulateChanges(t, grid("1x5x1"), upTo(4), func(c *cluster) {
 		c.commit(c.honest())
 		liar := c.corrupt(4).members[0]
-		current, envelope := liar.updateTo(members(upTo(5)))
+		current, envelope := liar.updateTo(c.only(upTo(5)))
 		c.newTransaction(envelope)
 		own := cycle.Approval{Node: liar.ID, Signature: liar.sign(cycle.ApprovalStatement(c.domain(), 0, envelope)).Value}
 		for _, approvals := range [][]cycle.Approval{nil, {own}, {own, own}, {own, {Node: 1, Signature: own.Signature}}} {
@@ -71,25 +70,25 @@ func TestUpdateWithoutApprovalsIsDropped(t *testing.T) {
 			c.require(errors.Is(err, chain.ErrStaleConfig) && len(c.members().Nodes()) == 4, "an update with %d approvals, all by one node, got %v", len(approvals), err)
 			c.commit(c.consenters()) // Its lane goes on.
 		}
-		c.changeUnderLoad(members(upTo(5)))
+		c.changeUnderLoad(c.only(upTo(5)))
 	})
 }
 
 func TestSecondChangeWaitsForTheFirst(t *testing.T) {
 	for _, protocol := range []topology.Protocol{topology.Protocol1, topology.Protocol2} {
-		simulateUnder(t, protocol, shape{{4, 1, 1, 1}, {1}}, upTo(7).without(4), func(c *cluster, members func(roster) *topology.Topology) {
+		simulateUnder(t, protocol, shape{{4, 1, 1, 1}, {1}}, upTo(7).without(4), func(c *cluster) {
 			leaver, joiner, via := c.node(1), c.node(4), c.node(5)
 			cut := c.drop("the joiner gets no log", func(p *packet) bool { return p.to == joiner && p.kind == kindRaft })
-			c.changeTo(members(upTo(7).without(1)))
+			c.changeTo(c.only(upTo(7).without(1)))
 			c.awaitReleased(processes{leaver})
-			next := members(upTo(8).without(1))
+			next := c.only(upTo(8).without(1))
 			c.requireRefusal(via.callRoll(next), true, `"bg1-sl1-n4" does not vote in its superleaf yet`)
 			if cycle.ProtocolOf(next).NeedsApprovals { // A front end that skips the check gets no approvals.
 				update := submissions{c.proposeTopology(next, via)}
 				c.awaitAnswers(update)
 				c.requireRefusal(update[0].err, true, "does not vote in its superleaf yet")
 			}
-			c.require(via.callRoll(members(upTo(7).without(1, 4))) == nil, "the joiner holds up its own removal")
+			c.require(via.callRoll(c.only(upTo(7).without(1, 4))) == nil, "the joiner holds up its own removal")
 			processes{joiner}.crash()
 			c.require(via.callRoll(next) == nil, "a dead joiner holds up the next change")
 			cut.end()
@@ -100,47 +99,47 @@ func TestSecondChangeWaitsForTheFirst(t *testing.T) {
 }
 
 func TestLeaverStaysWhileItsSuperleafNeedsItsVote(t *testing.T) {
-	simulateUnder(t, topology.Protocol2, shape{{3, 1, 1, 1}}, upTo(6).without(3), func(c *cluster, members func(roster) *topology.Topology) {
+	simulateChanges(t, shape{{3, 1, 1, 1}}, upTo(6).without(3), func(c *cluster) {
 		leaver, joiner, via := c.node(1), c.node(3), c.node(4)
 		cut := c.drop("the joiner gets no log", func(p *packet) bool { return p.to == joiner && p.kind == kindRaft })
-		c.changeTo(members(upTo(6).without(1)))
+		c.changeTo(c.only(upTo(6).without(1)))
 		c.run(10 * time.Second)
 		c.requireRefusal(leaver.stillNeeded(), false, "its superleaf may still need its vote")
-		c.requireRefusal(via.callRoll(members(upTo(5).without(1))), true, `"bg1-sl1-n2" has a log that has not settled`)
+		c.requireRefusal(via.callRoll(c.only(upTo(5).without(1))), true, `"bg1-sl1-n2" has a log that has not settled`)
 		cut.end()
 		c.awaitReleased(processes{leaver})
-		c.require(via.callRoll(members(upTo(5).without(1))) == nil, "the change has finished, and still holds up the next")
+		c.require(via.callRoll(c.only(upTo(5).without(1))) == nil, "the change has finished, and still holds up the next")
 		processes{leaver}.wipe()
 		c.commit(c.consenters())
 	})
 }
 
 func TestLeaverStaysUntilItHasHandedOn(t *testing.T) {
-	simulateUnder(t, topology.Protocol2, shape{{1}, {1}, {1}, {3}}, upTo(6), func(c *cluster, members func(roster) *topology.Topology) {
+	simulateChanges(t, shape{{1}, {1}, {1}, {3}}, upTo(6), func(c *cluster) {
 		c.commit(c.all)
 		leavers := c.group(4)
 		withheld := c.drop("nothing is handed on", func(p *packet) bool { return p.kind == kindForward })
 		cut := c.partition(leavers)
 		sent := c.load(leavers, 3, 50*time.Millisecond)
 		c.awaitAcknowledged(sent)
-		c.changeTo(members(upTo(3)))
+		c.changeTo(c.only(upTo(3)))
 		cut.end()
 		c.awaitAll(leavers, "it knows", func(p *process) bool { return errors.Is(p.life.chain.WaitReady(), chain.ErrNotConsenter) })
-		c.requireRefusal(c.node(1).callRoll(members(upTo(2))), true, `"bg4-sl1-n1" has left, but still hands on transactions`)
+		c.requireRefusal(c.node(1).callRoll(c.only(upTo(2))), true, `"bg4-sl1-n1" has left, but still hands on transactions`)
 		for _, leaver := range leavers {
 			c.requireRefusal(leaver.stillNeeded(), false, "still hands on transactions")
 		}
 		withheld.end()
 		c.awaitReleased(leavers)
-		c.require(c.node(1).callRoll(members(upTo(2))) == nil, "the change has finished, and still holds up the next")
+		c.require(c.node(1).callRoll(c.only(upTo(2))) == nil, "the change has finished, and still holds up the next")
 		leavers.crash()
 		c.awaitCommitted(c.consenters(), sent)
 	})
 }
 
 func TestUpgradeWaitsForEveryMember(t *testing.T) {
-	simulateUnder(t, topology.Protocol1, grid("1x4x1"), upTo(4), func(c *cluster, members func(roster) *topology.Topology) {
-		next := upgraded(members(upTo(4)))
+	simulateUnder(t, topology.Protocol1, grid("1x4x1"), upTo(4), func(c *cluster) {
+		next := upgraded(c.only(upTo(4)))
 		older := c.drop("node 4 runs a program without roll calls", func(p *packet) bool { return p.to.ID == 4 && p.kind == kindRollCall })
 		c.requireRefusal(c.node(1).callRoll(next), false, `cannot be reached: "bg1-sl4-n1" at`)
 		older.end()
