@@ -26,7 +26,8 @@ const (
 func TestNetworkGrowsAndShrinksUnderLoad(t *testing.T) {
 	// Only the nodes that the test starts will run.
 	o := &operator{network: openNetwork(t, devnet.Options{Topology: "3x4x4"})}
-	o.found()
+	o.found(o.Nodes[0])
+	o.checkShape("bg1:1")
 
 	// 1x1x1 to 1x4x1. The joiners' organisations come first, and their nodes vote only once they follow.
 	joiners := o.firstNodes("bg1")[1:]
@@ -67,6 +68,26 @@ func TestNetworkGrowsAndShrinksUnderLoad(t *testing.T) {
 	o.refused(`group "bg3" would have 0 working superleaves of 4, and needs 3`, `"bg3-sl1-n1"`)
 	o.change("--remove-group", "bg3", "--remove-organization", "Orderer9MSP,Orderer10MSP,Orderer11MSP,Orderer12MSP")
 	o.checkShape("bg1:3111 bg2:1111")
+	o.finish()
+}
+
+func TestOnlyNodeOfASuperleafDiesAndIsReplaced(t *testing.T) {
+	o := &operator{network: openNetwork(t, devnet.Options{Topology: "1x4x2"})}
+	o.found(o.firstNodes("bg1")...)
+	o.checkShape("bg1:1111")
+	dead, spare := o.node("bg1-sl4-n1"), o.node("bg1-sl4-n2")
+	o.commit([]*devnet.Node{dead}, 2)
+	devnet.Kill(dead)
+	o.join(spare)
+	o.change("--topology", o.writePlan([]*devnet.Node{spare}), "--remove-node", dead.Name)
+	o.awaitPart(spare, "consenter", "active")
+	must(t, spare.WaitHealthy(o.ctx))
+	o.commit([]*devnet.Node{spare}, 2)
+
+	// The group now needs the new node's vote.
+	devnet.Kill(o.node("bg1-sl3-n1"))
+	o.commit([]*devnet.Node{spare}, 2)
+	o.checkShape("bg1:1111")
 	o.finish()
 }
 
@@ -186,28 +207,30 @@ func (o *operator) writePlan(nodes []*devnet.Node) string {
 	return "topology.yaml"
 }
 
-// found puts a channel of the first node in place of the devnet's, and starts the load and the peer.
-func (o *operator) found() {
+// found puts a channel of some nodes in place of the devnet's, and starts the load and the peer.
+func (o *operator) found(founders ...*devnet.Node) {
 	o.tb.Helper()
-	founder := o.Nodes[0]
 	profile, err := os.ReadFile("testdata/founder.yaml")
 	must(o.tb, err)
 	must(o.tb, os.WriteFile(o.Path("configtx.yaml"), profile, 0o644))
-	o.run("genesis", "--configtx", "configtx.yaml", "--topology", o.writePlan(o.Nodes[:1]), "--channel", o.Manifest.Channel, "--output", o.Manifest.Genesis, "--force")
+	o.run("genesis", "--configtx", "configtx.yaml", "--topology", o.writePlan(founders), "--channel", o.Manifest.Channel, "--output", o.Manifest.Genesis, "--force")
 	genesis, err := o.Genesis()
 	must(o.tb, err)
 	o.audit, err = traffic.NewAudit(genesis)
 	must(o.tb, err)
-	must(o.tb, founder.Start())
-	must(o.tb, founder.Join(o.ctx, o.Path(o.Manifest.Genesis)))
-	must(o.tb, founder.WaitHealthy(o.ctx))
+	for _, founder := range founders {
+		must(o.tb, founder.Start())
+		must(o.tb, founder.Join(o.ctx, o.Path(o.Manifest.Genesis)))
+	}
+	for _, founder := range founders {
+		must(o.tb, founder.WaitHealthy(o.ctx))
+	}
 	if os.Getenv("FABRIC_BIN") != "" {
 		o.peer = o.joinPeer(nil)
 	} else {
 		o.tb.Log("set FABRIC_BIN to have a stock peer follow")
 	}
-	o.loadAt(founder)
-	o.checkShape("bg1:1")
+	o.loadAt(founders[0])
 }
 
 func (o *operator) loadAt(node *devnet.Node) {

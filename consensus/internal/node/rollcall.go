@@ -46,6 +46,7 @@ func (c *Chain) beginRollCalls(n *node) (end func()) {
 			}
 			return n.memberDuty()
 		},
+		Birth:  func() uint64 { return n.log.Load().Status().Birth },
 		Active: n.groupIsActive,
 		Review: func(ctx context.Context, sequence uint64, envelope []byte) ([]byte, error) {
 			return c.review(ctx, n, sequence, envelope)

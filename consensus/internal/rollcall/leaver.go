@@ -2,6 +2,7 @@ package rollcall
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
@@ -9,19 +10,16 @@ import (
 
 // AwaitRelease returns nil once a node that has left is no longer needed. HandedOver tells
 // whether the node itself has made safe what its superleaf held, which only a monitor does.
-//
-// If its superleaf stays, most of that must say so. The leaver's own log may never learn of
-// its removal, or may learn of it before the others do.
 func (e *Endpoint) AwaitRelease(ctx context.Context, handedOver func() bool) error {
-	finished := func(said standing) bool { return said.finished(e.config.Change) }
-	nodes := e.config.Self.Superleaf.Nodes
-	released := func(heard roll) bool { return handedOver() || heard.count(nodes, finished) > 0 }
-	if superleaf := e.config.Members.Superleaf(e.config.Self.Superleaf.ID); superleaf != nil {
-		nodes = superleaf.Nodes
-		released = func(heard roll) bool { return heard.count(nodes, finished) >= cycle.Majority(len(nodes)) }
+	asked := e.config.Self.Superleaf.Nodes
+	if next := e.config.Members.Superleaf(e.config.Self.Superleaf.ID); next != nil && Replaces(e.config.Self.Superleaf, next) {
+		asked = slices.Concat(asked, next.Nodes)
+	} else if next != nil {
+		asked = next.Nodes
 	}
+	released := func(heard roll) bool { return e.released(heard, handedOver()) }
 	for {
-		heard, err := e.callRoll(ctx, nodes, released)
+		heard, err := e.callRoll(ctx, asked, released)
 		if err != nil || released(heard) {
 			return err
 		}
@@ -31,4 +29,19 @@ func (e *Endpoint) AwaitRelease(ctx context.Context, handedOver func() bool) err
 		case <-time.After(mostPause):
 		}
 	}
+}
+
+// released wants the word of most of a superleaf that stays, since the leaver's own log may never learn of its
+// removal, or may learn of it before the others do. A log that no member carries on must have been handed on.
+func (e *Endpoint) released(heard roll, handedOver bool) bool {
+	old, birth := e.config.Self.Superleaf, e.config.Birth()
+	finished := func(said standing) bool { return said.finished(e.config.Change) }
+	finishedInThisLog := func(said standing) bool { return finished(said) && said.birth == birth }
+	handedOn := handedOver || heard.count(old.Nodes, finishedInThisLog) > 0
+	next := e.config.Members.Superleaf(old.ID)
+	if next == nil {
+		return handedOn
+	}
+	carriedOn := !Replaces(old, next) || birth == 0 || heard.count(next.Nodes, finishedInThisLog) > 0
+	return heard.count(next.Nodes, finished) >= cycle.Majority(len(next.Nodes)) && (carriedOn || handedOn)
 }

@@ -14,7 +14,7 @@ const (
 	version   = 1
 	headBytes = 10
 
-	standingBytes, sequenceBytes = 13, 8
+	standingBytes, sequenceBytes = 21, 8
 	// maxRefusalBytes bounds the reason that a node gives for a refusal.
 	maxRefusalBytes = 1 << 10
 )
@@ -22,7 +22,7 @@ const (
 type kind byte
 
 const (
-	// kindQuestion has no body, and kindStanding answers it: protocol (4) | change (8) | duty (1).
+	// kindQuestion has no body, and kindStanding answers it: protocol (4) | change (8) | birth (8) | duty (1).
 	kindQuestion kind = iota + 1
 	kindStanding
 	// kindRequest is config sequence (8) | CONFIG envelope. Its answer is a signature, or the text of a refusal.
@@ -89,7 +89,7 @@ func (d Duty) String() string {
 		Finished:      "has finished",
 		AwaitsVote:    "does not vote in its superleaf yet",
 		AwaitsLeavers: "has a log that has not settled on its superleaf's new nodes",
-		KeepsVote:     "has left, but its superleaf may still need its vote",
+		KeepsVote:     "has left, but its superleaf may still need its vote or its log",
 		HandsOn:       "has left, but still hands on transactions",
 	}[d]
 }
@@ -101,12 +101,18 @@ type standing struct {
 	// change names the last change of members that it knows of, which duty is about.
 	change uint64
 	duty   Duty
+	// birth is that of its superleaf's log, or 0.
+	birth uint64
 }
 
 func (s standing) encode() []byte {
-	return append(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(nil, uint32(s.protocol)), s.change), byte(s.duty))
+	body := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(nil, uint32(s.protocol)), s.change)
+	return append(binary.BigEndian.AppendUint64(body, s.birth), byte(s.duty))
 }
 
 func decodeStanding(body []byte) standing {
-	return standing{topology.Protocol(binary.BigEndian.Uint32(body)), binary.BigEndian.Uint64(body[4:]), Duty(body[12])}
+	return standing{
+		protocol: topology.Protocol(binary.BigEndian.Uint32(body)), change: binary.BigEndian.Uint64(body[4:]),
+		birth: binary.BigEndian.Uint64(body[12:]), duty: Duty(body[20]),
+	}
 }

@@ -50,8 +50,9 @@ type Config struct {
 	Change uint64
 	// Send never blocks, and may lose the message.
 	Send func(to topology.NodeID, class transport.Class, message []byte)
-	// Duty returns the node's own.
-	Duty func() Duty
+	// Duty returns the node's own, and Birth that of its log.
+	Duty  func() Duty
+	Birth func() uint64
 	// Active tells whether a group takes part in the cycles.
 	Active func(topology.GroupID) bool
 	// Review returns the node's signature if it approves a CONFIG envelope, which is built
@@ -109,7 +110,7 @@ func (e *Endpoint) Receive(from *topology.Node, raw []byte) error {
 	}
 	switch m.kind {
 	case kindQuestion:
-		e.send(from, message{kindStanding, m.call, standing{cycle.NewestProtocol, e.config.Change, e.config.Duty()}.encode()})
+		e.send(from, message{kindStanding, m.call, standing{cycle.NewestProtocol, e.config.Change, e.config.Duty(), e.config.Birth()}.encode()})
 	case kindRequest:
 		e.receiveRequest(from, m)
 	default:

@@ -23,7 +23,8 @@ import (
 type ids = []topology.NodeID
 
 // lastChange names the change of members that the tests are about.
-const lastChange = 7
+// All nodes have a log of one birth, unless a test says otherwise.
+const lastChange, birth = 7, 9
 
 // whole has nodes 1 to 5 in one superleaf, and 6, 7 and 8 in the rest of its group. Node 9 is another group.
 var whole = sync.OnceValue(func() *topology.Topology {
@@ -73,6 +74,7 @@ func play(t *testing.T, self topology.NodeID, former, members ids, test func(*te
 	synctest.Test(t, func(t *testing.T) {
 		s := &scene{}
 		config.Duty, config.Active = func() Duty { return Finished }, func(topology.GroupID) bool { return true }
+		config.Birth = func() uint64 { return birth }
 		config.Review = func(context.Context, uint64, []byte) ([]byte, error) { return nil, errors.New("not now") }
 		config.Send = func(to topology.NodeID, _ transport.Class, raw []byte) {
 			question, err := decode(raw)
@@ -93,10 +95,11 @@ type words = map[topology.NodeID]standing
 
 var (
 	silent = standing{}
-	behind = standing{topology.Protocol2, lastChange - 1, Finished}
+	behind = standing{topology.Protocol2, lastChange - 1, Finished, birth}
+	reborn = standing{topology.Protocol2, lastChange, Finished, birth + 1}
 )
 
-func owes(duty Duty) standing { return standing{topology.Protocol2, lastChange, duty} }
+func owes(duty Duty) standing { return standing{topology.Protocol2, lastChange, duty, birth} }
 
 // saying has some nodes say something, and all others that they have finished.
 func saying(said words) func(topology.NodeID, message) []message {
@@ -205,7 +208,7 @@ func TestUpgradeNeedsEveryMembersWord(t *testing.T) {
 	}{
 		"a leaver need not run it": {said: words{8: silent}},
 		"a silent member":          {said: words{7: silent}, want: `cannot be reached: "bg1-sl3-n1" at`},
-		"an older member":          {said: words{1: {topology.Protocol1, lastChange, Finished}}, want: `cannot be reached: "bg1-sl1-n1" at`},
+		"an older member":          {said: words{1: {topology.Protocol1, lastChange, Finished, birth}}, want: `cannot be reached: "bg1-sl1-n1" at`},
 		"an unfinished leaver":     {said: words{8: owes(HandsOn)}, want: "still hands on", temporary: true},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -228,6 +231,10 @@ func TestWhoReleasesALeaver(t *testing.T) {
 		"not those that do not know":   {members: ids{2, 3, 4}, said: words{2: behind, 3: behind}},
 		"itself as a leaving monitor":  {members: ids{6}, said: words{2: silent, 3: silent}, handed: true, released: true},
 		"a sibling that has handed on": {members: ids{6}, said: words{2: silent}, released: true},
+		"not a sibling in another log": {members: ids{6}, said: words{2: silent, 3: reborn}},
+		"new nodes that have its log":  {members: ids{4}, said: words{2: silent, 3: silent}, released: true},
+		"not new nodes in a new log":   {members: ids{4}, said: words{2: silent, 3: silent, 4: reborn}},
+		"those, once it has handed on": {members: ids{4}, said: words{2: silent, 3: silent, 4: reborn}, handed: true, released: true},
 		"not the members":              {members: ids{6}, said: words{2: owes(HandsOn), 3: behind}},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -306,7 +313,7 @@ func TestMessagesKeepTheirBytes(t *testing.T) {
 	const call = "\x00\x00\x00\x00\x00\x00\x00\x05"
 	for want, m := range map[string]message{
 		"\x01\x01" + call: {kindQuestion, 5, nil},
-		"\x01\x02" + call + "\x00\x00\x00\x02\x00\x00\x00\x00\x00\x00\x00\x07\x04": {kindStanding, 5, owes(HandsOn).encode()},
+		"\x01\x02" + call + "\x00\x00\x00\x02\x00\x00\x00\x00\x00\x00\x00\x07" + "\x00\x00\x00\x00\x00\x00\x00\x09\x04": {kindStanding, 5, owes(HandsOn).encode()},
 	} {
 		if got := m.encode(); string(got) != want {
 			t.Errorf("got %x, want %x", got, want)
@@ -323,7 +330,7 @@ func FuzzReceive(f *testing.F) {
 	members := part(f, 1, 6)
 	f.Fuzz(func(t *testing.T, raw []byte) {
 		e := New(Config{
-			Self: members.Node(6), Members: members, Duty: func() Duty { return Finished },
+			Self: members.Node(6), Members: members, Duty: func() Duty { return Finished }, Birth: func() uint64 { return birth },
 			Review: func(context.Context, uint64, []byte) ([]byte, error) { return nil, nil },
 			Send: func(_ topology.NodeID, _ transport.Class, answer []byte) {
 				if _, err := decode(answer); err != nil {

@@ -137,6 +137,27 @@ func TestLeaverStaysUntilItHasHandedOn(t *testing.T) {
 	})
 }
 
+func TestReplacedNodeReturnsAndHandsOnItsLog(t *testing.T) {
+	simulateChanges(t, shape{{1}, {1}, {1}, {2}}, upTo(4), func(c *cluster) {
+		c.commit(c.honest())
+		old, heir := processes{c.node(4)}, processes{c.node(5)}
+		withheld := c.drop("nothing is handed on", func(p *packet) bool { return p.kind == kindForward })
+		cut := c.partition(old)
+		sent := c.load(old, 3, 50*time.Millisecond)
+		c.awaitAcknowledged(sent)
+		c.changeTo(c.only(upTo(5).without(4)))
+		c.commit(heir)
+		cut.end()
+		c.awaitAll(old, "it knows", func(p *process) bool { return errors.Is(p.life.chain.WaitReady(), chain.ErrNotConsenter) })
+		c.run(5 * time.Second)
+		c.requireRefusal(old[0].stillNeeded(), false, "or its log")
+		withheld.end()
+		c.awaitReleased(old)
+		old.crash()
+		c.awaitCommitted(c.consenters(), sent)
+	})
+}
+
 func TestUpgradeWaitsForEveryMember(t *testing.T) {
 	simulateUnder(t, topology.Protocol1, grid("1x4x1"), upTo(4), func(c *cluster) {
 		next := upgraded(c.only(upTo(4)))
