@@ -2,6 +2,7 @@ package configtx
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -86,7 +87,7 @@ func (c Change) Apply(current *channelconfig.Config) (*channelconfig.Config, err
 	}
 	after, err := d.build(c)
 	if err == nil {
-		err = cmp.Or(topology.CheckChange(before, after), d.checkJoiners(after, current), removeOrganizations(group, c.RemoveOrganizations, after))
+		err = cmp.Or(topology.CheckChange(before, after), checkUpgradeAlone(before, after), d.checkJoiners(after, current), removeOrganizations(group, c.RemoveOrganizations, after))
 	}
 	if err != nil {
 		return nil, err
@@ -119,6 +120,14 @@ func (d *draft) build(change Change) (*topology.Topology, error) {
 		return nil, d.locate(topology.Blame(err))
 	}
 	return after.WithProtocol(d.protocol)
+}
+
+// checkUpgradeAlone says now what the orderer would say only after the admins have signed.
+func checkUpgradeAlone(before, after *topology.Topology) error {
+	if after.Protocol() != before.Protocol() && !before.SameMembers(after) {
+		return errors.New("an upgrade may not change the members too; change them first, and then prepare another update with --upgrade")
+	}
+	return nil
 }
 
 func (d *draft) checkJoiners(after *topology.Topology, current *channelconfig.Config) error {

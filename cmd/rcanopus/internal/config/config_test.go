@@ -17,6 +17,7 @@ import (
 
 	"github.com/rcanopus/rcanopus/cmd/rcanopus/internal/configfile"
 	"github.com/rcanopus/rcanopus/internal/envelope"
+	"github.com/rcanopus/rcanopus/internal/fabrictest"
 	"github.com/rcanopus/rcanopus/internal/netgen"
 	"github.com/rcanopus/rcanopus/internal/ordererconn"
 	"github.com/rcanopus/rcanopus/msp"
@@ -155,6 +156,7 @@ func TestOnlyUpgradeChangesTheProtocol(t *testing.T) {
 	enact(t, "a.tx")
 	expect(t, true, show, "Its orderers run protocol 1.", "--upgrade", "cannot be undone")
 
+	expect(t, false, prepare+"--upgrade --remove-node bg1-sl3-n2", "may not change the members too")
 	expect(t, true, prepare+"--upgrade", upgrade, "change value /Channel/Orderer/Capabilities")
 	expect(t, true, "sign a.tx"+as(network.OrdererAdmins[0]), upgrade)
 	enact(t, "a.tx")
@@ -164,6 +166,20 @@ func TestOnlyUpgradeChangesTheProtocol(t *testing.T) {
 	expect(t, true, prepare+"--remove-node bg1-sl3-n2 --set pipeline-depth=3", "It keeps protocol 2.")
 	enact(t, "a.tx")
 	expect(t, true, show, "config sequence 3", "Its orderers run protocol 2.")
+}
+
+func TestWarnsOfABatchTimeoutThatHasNoEffect(t *testing.T) {
+	network := offline(t, "")
+	current, err := readConfig("config.block")
+	must(t, err)
+	next := proto.CloneOf(network.Config)
+	fabrictest.SetBatchTimeout("3s")(next.ChannelGroup)
+	update, err := configfile.NewUpdate(current, next)
+	must(t, err)
+	unsigned, err := update.Envelope()
+	must(t, err)
+	must(t, configfile.Write("a.tx", unsigned, false))
+	expect(t, true, "show --block config.block a.tx", "Warning: the update sets BatchTimeout to 3s, which has no effect")
 }
 
 func TestMistakesLeaveFilesAlone(t *testing.T) {

@@ -79,6 +79,9 @@ func (o options) run(out io.Writer) error {
 	if err != nil {
 		return err
 	}
+	if err := errors.Join(config.Hazards()...); err != nil {
+		return err
+	}
 	block, err := netgen.GenesisBlock(o.channel, config.Proto())
 	if err != nil {
 		return err

@@ -45,6 +45,7 @@ func TestSources(t *testing.T) {
 		os.WriteFile("node.pem", network.Nodes[0].Certificate, 0o644), os.WriteFile("plan.yaml", []byte(plan), 0o644),
 		os.WriteFile("stock.yaml", []byte(profile), 0o644),
 		os.WriteFile("second.yaml", []byte(strings.Replace(profile, "V2_0: true", "V2_0: true, RCANOPUS_V2: true", 1)), 0o644),
+		os.WriteFile("crash.yaml", []byte(strings.Replace(profile, "{Policies: *any}", "{Policies: *any, Capabilities: {V2_5: true}, ACLs: {peer/Propose: /Channel}}", 1)), 0o644),
 		os.WriteFile("ours.yaml", fmt.Appendf(nil, "%s      RCanopus: {%s}", strings.Replace(profile, "BFT", "rcanopus", 1), strings.ReplaceAll(plan, "\n", ", ")), 0o644))
 	network.Genesis.Header.Number = 7
 	check(configfile.Write("later.block", network.Genesis, false))
@@ -58,6 +59,7 @@ func TestSources(t *testing.T) {
 		{"--configtx ours.yaml --channel trade --protocol 2 --force", "solo, protocol 2"},
 		{"--configtx ours.yaml --channel trade --protocol 3", "use 1 or 2"},
 		{"--configtx second.yaml --channel trade --topology plan.yaml --protocol 1", "has the orderer capability RCANOPUS_V2, so it cannot run protocol 1"},
+		{"--configtx crash.yaml --channel trade --topology plan.yaml --force", "crashes a peer at each call"},
 		{"--block later.block --topology plan.yaml", "block 7 of a running channel"},
 		{"--configtx stock.yaml --channel trade", "has no topology"},
 		{"--configtx ours.yaml --channel trade --topology plan.yaml", "leave one of the two out"},

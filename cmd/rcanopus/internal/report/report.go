@@ -66,7 +66,7 @@ func Update(out io.Writer, current, next *channelconfig.Config, now time.Time) e
 	}
 	changes := organisationChanges(current, next)
 	if before != nil && after != nil {
-		if err := topology.CheckChange(before, after); err != nil {
+		if err := topology.CheckProposal(before, after); err != nil {
 			return err
 		}
 		changes = append(memberChanges(before, after), changes...)
@@ -82,6 +82,9 @@ func Update(out io.Writer, current, next *channelconfig.Config, now time.Time) e
 		}
 		fmt.Fprintln(table, "\nAfterwards it tolerates:")
 		printOutlook(table, next, after, now)
+	}
+	if warning := topology.UpdateWarning(current, next); warning != "" {
+		fmt.Fprintf(table, "Warning: %s.\n", warning)
 	}
 	return table.Flush()
 }
