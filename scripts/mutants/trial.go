@@ -156,7 +156,9 @@ func (p program) run(ctx context.Context, test, label string) (output string, er
 		pattern = append(pattern, "^"+regexp.QuoteMeta(name)+"$")
 	}
 	command := exec.CommandContext(ctx, p.path, "-test.run", strings.Join(pattern, "/"), "-test.v", "-test.failfast", "-test.timeout", testTimeout.String())
-	command.Dir, command.Env = p.folder, append(slices.Clone(p.env), switchVariable+"="+label)
+	// A property test must draw the same cases every time, and leave no record of its failure in the tree.
+	command.Env = slices.Concat(p.env, []string{switchVariable + "=" + label, "RAPID_SEED=1", "RAPID_NOFAILFILE=true", "RAPID_SHRINKTIME=1ms"})
+	command.Dir = p.folder
 	printed, err := command.CombinedOutput()
 	return string(printed), err
 }

@@ -86,12 +86,15 @@ func (m member) pull(from topology.NodeID, head *wire.Blocks, blocks ...*common.
 	return m.work()
 }
 
+var stray = []byte("stray")
+
 // stray returns a well-signed block that is not the source's.
-func (s *source) stray(number uint64, previous []byte) *common.Block {
+func (s *source) stray(number uint64, previous, envelope []byte) *common.Block {
 	state := *s.states[0]
 	state.Height, state.Head = number, previous
 	result, err := cycle.Execute(cycle.Job{
-		State: &state, Rules: s.rules, Ordered: []*cycle.TxBlock{offering(1, "stray")}, Committed: func(chain.Key) (bool, error) { return false, nil },
+		State: &state, Rules: s.rules, Ordered: []*cycle.TxBlock{cycle.NewTxBlock(cycle.Ordinary, 0, [][]byte{envelope})},
+		Committed: func(chain.Key) (bool, error) { return false, nil },
 	})
 	fabrictest.Must(s.tb, err)
 	other := *s
@@ -189,10 +192,10 @@ func TestPulledBlocksMustContinueTheLedgerAndWhatIsPending(t *testing.T) {
 	m.wantHeight("after an answer to no question", 1)
 	fabrictest.Must(t, m.pull(6, nil, s.block(2, 6, 7)))
 	m.wantHeight("after a gap", 1)
-	fabrictest.Must(t, m.pull(6, nil, s.stray(1, make([]byte, 32))))
+	fabrictest.Must(t, m.pull(6, nil, s.stray(1, make([]byte, 32), stray)))
 	m.wantHeight("after a block of another chain", 1)
 	m.execute(1, "ab cd ef")
-	fabrictest.Must(t, m.pull(6, nil, s.stray(1, s.states[0].Head)))
+	fabrictest.Must(t, m.pull(6, nil, s.stray(1, s.states[0].Head, stray)))
 	m.wantHeight("after a block that it has cut otherwise", 1)
 	fabrictest.Must(t, m.pull(6, nil, s.block(1, 6, 7), s.block(2, 6, 7)))
 	m.wantHeight("after good blocks", 3)
@@ -202,11 +205,29 @@ func TestAnswerEndsAtABlockThatDoesNotFollow(t *testing.T) {
 	m := newMember(t)
 	one := m.from.block(1, 6, 7)
 	for name, next := range map[string]*common.Block{
-		"hash": m.from.stray(2, make([]byte, 32)), "number": m.from.stray(3, chain.HeaderHash(one.Header)),
+		"hash": m.from.stray(2, make([]byte, 32), stray), "number": m.from.stray(3, chain.HeaderHash(one.Header), stray),
 	} {
 		if read, err := m.readBatch(m.Members.Node(6), nil, joined(one, next)); err == nil || len(read.blocks) != 1 {
 			t.Errorf("after a wrong %s it has read %s: %v", name, read.summary(), err)
 		}
+	}
+}
+
+func TestPulledBlockMustMatchItsDataHash(t *testing.T) {
+	m := newMember(t)
+	m.from.blocks[0].Header.DataHash[0]++
+	if read, err := m.readBatch(m.Members.Node(6), nil, joined(m.from.block(1, 6, 7))); err == nil {
+		t.Errorf("it has read %s", read.summary())
+	}
+}
+
+// The config may have removed the signers of what follows it.
+func TestAnswerEndsAtAConfigBlock(t *testing.T) {
+	m := newMember(t)
+	config := m.from.stray(1, m.from.states[0].Head, m.from.Genesis.Data.Data[0])
+	read, err := m.readBatch(m.Members.Node(6), nil, joined(config, m.from.stray(2, chain.HeaderHash(config.Header), stray)))
+	if err != nil || len(read.blocks) != 1 || !read.full {
+		t.Errorf("it has read %s, and asks for more: %t (%v)", read.summary(), read.full, err)
 	}
 }
 
@@ -240,13 +261,22 @@ func TestCheckpointIsTakenOnlyIfTheLedgerEndsInItsHead(t *testing.T) {
 func TestNodeHaltsOnlyWhenMoreThanFSuperleavesOfOneGroupContradictIt(t *testing.T) {
 	m := newMember(t)
 	fabrictest.Must(t, m.pull(6, nil, m.from.block(1, 6, 7)))
-	stray := m.from.stray(1, m.from.states[0].Head)
+	other := m.from.stray(1, m.from.states[0].Head, stray)
 	for _, witness := range []topology.NodeID{6, 6, 3} {
-		fabrictest.Must(t, m.pull(witness, nil, stray))
+		fabrictest.Must(t, m.pull(witness, nil, other))
 	}
 	var fork *ForkError
-	if err := m.pull(7, nil, stray); !errors.As(err, &fork) || fork.Block != 1 {
+	if err := m.pull(7, nil, other); !errors.As(err, &fork) || fork.Block != 1 {
 		t.Errorf("the second witness of a group gave %v", err)
+	}
+}
+
+func TestOneStrayLedgerHaltsNoNodeEvenWhereFIsZero(t *testing.T) {
+	c := &Committer{View: localtest.NewChannel(t, []int{3}).Node(t, 1, 0).View, audit: newAudit()}
+	c.catchUp = newCatchUp(c.Members)
+	fork := &ForkError{Block: 1}
+	if first, second := c.witness(c.Members.Node(2), fork), c.witness(c.Members.Node(3), fork); first != nil || second == nil {
+		t.Errorf("the first witness gave %v, and the second %v", first, second)
 	}
 }
 

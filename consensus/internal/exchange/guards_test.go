@@ -4,6 +4,7 @@ import (
 	"runtime"
 	"slices"
 	"testing"
+	"testing/synctest"
 
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 
@@ -147,6 +148,25 @@ func TestUncheckedBlockIsHeldOnTheWordOfEachOfItsCheckers(t *testing.T) {
 	}
 	if r.hasSentWord() {
 		t.Error("it passed a word on")
+	}
+}
+
+func TestBlockWhoseCheckersAreSilentIsCheckedHere(t *testing.T) {
+	n := newNetwork(t)
+	for valid, content := range map[bool][]byte{true: n.valid, false: n.invalid} {
+		r := n.receiver(t, 1)
+		block := r.first(2, nil, slices.Repeat([][]byte{content}, leastShared)...)
+		r.holds(2, block)
+		r.Pass(r.Tuning.LeaderTimeout)
+		// The check runs in a goroutine of its own. A bubble ends only once that is done.
+		synctest.Test(t, func(*testing.T) {
+			r.Lock()
+			defer r.Unlock()
+			r.exchange.Representative.heedWords()
+		})
+		if held := r.Store.Block(block.Header) != nil; held != valid {
+			t.Errorf("valid: %t, held: %t", valid, held)
+		}
 	}
 }
 

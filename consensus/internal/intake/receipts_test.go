@@ -26,6 +26,9 @@ func TestOnlyTheTransactionThatTheLedgerHoldsIsAnsweredAsCommitted(t *testing.T)
 	fabrictest.Must(t, err)
 	defer func() { fabrictest.Must(t, blocks.Close()) }()
 	draft := fabrictest.NewDraft(channel.Client.Signer, common.HeaderType_MESSAGE, channel.Channel, []byte("first"))
+	draft.Spoil = func(payload *common.Payload) {
+		payload.Header.SignatureHeader = msptest.Marshal(&common.SignatureHeader{Creator: draft.Signer.Serialize(), Nonce: []byte("nonce")})
+	}
 	first := msptest.Marshal(draft.Sign(t))
 	draft.Data = []byte("second")
 	rival, absent := msptest.Marshal(draft.Sign(t)), msptest.Marshal(fabrictest.Transaction(t, channel.Client.Signer, channel.Channel, nil))

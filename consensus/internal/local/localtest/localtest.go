@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -73,7 +74,7 @@ func (c Channel) Node(t testing.TB, id topology.NodeID, committed uint64) *Node 
 		return msp.Verify(key, message, signature)
 	}}
 	n := &Node{t: t, Sent: map[topology.NodeID][][]byte{}}
-	n.View = local.NewView(shell{n}, c.Rules, state, members.Node(id), identity, flogging.NewFabricLogger(zap.NewNop()))
+	n.View = local.NewView(shell{new(sync.Mutex), n}, c.Rules, state, members.Node(id), identity, flogging.NewFabricLogger(zap.NewNop()))
 	n.Role = superleaf.Role{Leader: id, Monitor: true}
 	n.Observe()
 	return n
@@ -167,10 +168,11 @@ func WantVerdict(t testing.TB, call string, got error, want string) {
 	}
 }
 
-type shell struct{ node *Node }
+type shell struct {
+	*sync.Mutex
+	node *Node
+}
 
-func (shell) Lock()               {}
-func (shell) Unlock()             {}
 func (shell) Propose([]byte) bool { return false }
 
 func (s shell) Append(entry []byte) bool { return s.node.Store.Apply(entry) == nil }
