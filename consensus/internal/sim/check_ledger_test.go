@@ -11,6 +11,7 @@ import (
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
+	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/ledger"
 )
@@ -176,6 +177,7 @@ func (c *cluster) extendLocked(p *process, block *common.Block) {
 }
 
 // checkStreams demands that a stream's acknowledged transactions, if sent only once, kept their order.
+// Only a Byzantine superleaf's copy may overtake.
 func (c *cluster) checkStreams() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -186,9 +188,21 @@ func (c *cluster) checkStreams() {
 				continue
 			}
 			if last != nil && (last.place.Block > s.place.Block || last.place.Block == s.place.Block && last.place.Index > s.place.Index) {
+				if s.copied {
+					continue
+				}
 				c.violatedLocked("stream order", "%s took %s before %s, but they are at %v and %v", s.via, last, s, *last.place, *s.place)
 			}
 			last = s
+		}
+	}
+}
+
+func (c *cluster) noteCopiesLocked(body []byte) {
+	envelopes, _ := wire.Split(body, cycle.MaxEnvelopes) // a malformed body has none
+	for _, envelope := range envelopes {
+		if tx := c.byKey[chain.KeyOf(envelope)]; tx != nil {
+			tx.copied = true
 		}
 	}
 }

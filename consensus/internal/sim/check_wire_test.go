@@ -99,6 +99,9 @@ func (c *cluster) checkPacketLocked(p *packet) {
 	case p.kind == kindRecord && !p.from.byzantine.Load():
 		c.checkCertificateLocked(p.from, head.GetRecord(), tail)
 	case topology.SuperleafID(header.GetSuperleaf()) == p.from.Superleaf.ID:
+		if p.from.byzantine.Load() {
+			c.noteCopiesLocked(tail)
+		}
 		u := utterance{what: "transaction block", birth: header.Birth, position: position{sequence: header.Sequence}}
 		if c.sayOnceLocked(p.from, u, string(header.Root)) {
 			c.audit.newest[p.from.Superleaf.ID] = cycle.Cursor{Lane: cycle.Lane{Superleaf: p.from.Superleaf.ID, Birth: header.Birth}, Sequence: header.Sequence}

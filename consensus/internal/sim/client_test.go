@@ -24,6 +24,8 @@ type transaction struct {
 	made     int64
 	// owed is set once an honest node has acknowledged it.
 	owed bool
+	// copied is set once a Byzantine superleaf has put it into a block of its own.
+	copied bool
 	// place is nil until it is in a block.
 	place *chain.Location
 }

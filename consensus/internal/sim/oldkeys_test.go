@@ -100,8 +100,9 @@ func (o *oldKeys) forgeWithOldKeys(p *packet) bool {
 			return uint32(removed.ID) == content.TransactionBlock.GetSignature().GetNode()
 		})
 	case *wire.Message_Status: // so that it is asked for blocks
-		content.Status.Cycle += 1000
-		p.Replace = wire.Head(head)
+		if content.Status.Cycle += 1000; o.rng.IntN(4) == 0 {
+			p.Replace = wire.Head(head)
+		}
 		return false
 	case *wire.Message_Seat:
 		m := p.seatMessage()
