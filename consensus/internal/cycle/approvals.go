@@ -18,9 +18,9 @@ import (
 //
 //	version (1) | a list of parts, each: node ID (4) | signature
 const (
-	approvalsField   protowire.Number = 100
-	approvalsVersion                  = 1
-	nodeIDBytes                       = 4
+	approvalsField   = 100
+	approvalsVersion = 1
+	nodeIDBytes      = 4
 	// maxApprovals is f+1 of the largest group.
 	maxApprovals = (topology.MaxNodes-1)/3 + 1
 )
