@@ -30,7 +30,7 @@ func NewHandler(source Source) http.Handler {
 	for path, file := range map[string]string{"/status": "status.html", "/status.css": "status.css", "/status.js": "status.js"} {
 		mux.HandleFunc("GET "+path, func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, assets, "assets/"+file) })
 	}
-	mux.HandleFunc("GET "+status.Path, func(w http.ResponseWriter, r *http.Request) {
+	mux.HandleFunc("GET "+status.Path, func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
 		if err := json.NewEncoder(w).Encode(source.report(time.Now())); err != nil {
 			logger.Debugf("The client missed its status: %v", err)
