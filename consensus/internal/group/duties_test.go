@@ -3,13 +3,12 @@ package group
 import (
 	"testing"
 
-	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
 	"github.com/rcanopus/rcanopus/consensus/internal/local/localtest"
 )
 
 func TestRecordsOfStaleCyclesArePacedAndMeetNoDuty(t *testing.T) {
 	v := newVoter(t, threeGroups(t))
-	v.Apply(holdings.HoldEntry(offered, 0)) // The leader owes an input.
+	v.holdInputs(open, 2) // So the leader owes an input.
 	v.member.Step()
 	patience := 2 * v.Tuning.LeaderTimeout
 	for number := uint64(1); number <= 4; number++ {
