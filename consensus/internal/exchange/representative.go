@@ -28,6 +28,8 @@ type Representative struct {
 
 	// pushed is the last own block sent to the group, and safe the last that f+1 superleaves hold.
 	pushed, safe uint64
+	// shrunk says that a node left the superleaf with the last change of members, and so may still be in its log.
+	shrunk bool
 	// acknowledged is how far each lane's superleaf has been told that this one holds it.
 	acknowledged map[cycle.Lane]uint64
 
@@ -40,7 +42,7 @@ type Representative struct {
 	// shunned says until when a superleaf that signed a bad block is not listened to.
 	shunned map[topology.SuperleafID]time.Duration
 	// orphans has one block of each lane that is being taken over.
-	orphans []cycle.Header
+	orphans []*cycle.TxBlock
 
 	nextRepair time.Duration
 	recordGaps map[topology.GroupID]*gap
@@ -60,6 +62,9 @@ func newRepresentative(e *Exchange) *Representative {
 		if group != e.Group {
 			r.emulators[group] = r.chooseEmulator(group, 0)
 		}
+	}
+	if e.Former != nil && e.Former.Superleaf(e.Superleaf.ID) != nil {
+		r.shrunk = slices.ContainsFunc(e.Former.Superleaf(e.Superleaf.ID).Nodes, func(node *topology.Node) bool { return e.Members.Node(node.ID) == nil })
 	}
 	if pruned := e.Store.Pruned; pruned != nil {
 		r.safe, _ = pruned.State.Cursors.At(e.Store.Lane)
@@ -92,7 +97,7 @@ func (r *Representative) adoptOrphans() {
 		if i := slices.IndexFunc(line, r.orphaned); i >= 0 {
 			cursor, _ := r.State.Cursors.At(lane)
 			r.Append(holdings.AdoptEntry(lane, cursor))
-			r.orphans = append(r.orphans, line[i].Header)
+			r.orphans = append(r.orphans, line[i])
 		}
 	}
 }
@@ -103,7 +108,11 @@ func (r *Representative) orphaned(block *cycle.TxBlock) bool {
 
 // Adopting tells whether blocks that are being taken over are still in line. No vote may count on them.
 func (r *Representative) Adopting() bool {
-	r.orphans = slices.DeleteFunc(r.orphans, func(header cycle.Header) bool { return r.Store.InLine(header.Lane, header.Sequence) == nil })
+	r.orphans = slices.DeleteFunc(r.orphans, func(orphan *cycle.TxBlock) bool {
+		// Its own superleaf may since have sent it again, with a signature that counts.
+		block := r.Store.InLine(orphan.Lane, orphan.Sequence)
+		return block == nil || block.Signature != orphan.Signature
+	})
 	return len(r.orphans) > 0
 }
 
@@ -119,7 +128,9 @@ func (r *Representative) sendToSiblings(block *cycle.TxBlock) {
 func (r *Representative) pushOwnBlocks() {
 	for ; r.pushed < r.Store.Last && len(r.Group.Superleaves) > 1; r.pushed++ {
 		if block := r.Store.InLine(r.Store.Lane, r.pushed+1); block != nil && block.ConfigSequence <= r.Config.Sequence() {
-			r.exchange.vouch(block.Header, true) // a node that is a member now has checked it
+			if !r.shrunk { // Only nodes that are members now can have put it there, and they have checked it.
+				r.exchange.vouch(block.Header, true)
+			}
 			r.sendToSiblings(r.exchange.signed(block))
 		}
 	}

@@ -15,21 +15,20 @@ func (e *Exchange) maySign(block *cycle.TxBlock) bool {
 	passes, known := e.vouched[block.Header]
 	e.Unlock()
 	switch {
-	case block.ConfigSequence != config.Sequence():
-		return block.ConfigSequence < config.Sequence() // commit checks it again (R10)
-	case len(e.checkersOf(block)) == 0:
-		return true
+	case block.ConfigSequence > config.Sequence():
+		return false
 	case known:
 		return passes
 	}
-	passes = checkEnvelopes(config, block) == nil
+	// Commit checks the envelopes of an earlier config again (R10).
+	passes = e.inShape(block) && (block.ConfigSequence < config.Sequence() || checkEnvelopes(config, block) == nil)
 	e.Lock()
 	defer e.Unlock()
 	e.vouch(block.Header, passes)
 	return passes
 }
 
-// Unvouched tells whether a block of the superleaf's own was found to hold envelopes that do not pass.
+// Unvouched tells whether a block of the superleaf's own was found to be one that no sibling may hold.
 func (e *Exchange) Unvouched(header cycle.Header) bool {
 	passes, known := e.vouched[header]
 	return known && !passes

@@ -158,6 +158,9 @@ func (s *Store) renew(renewal *wire.Renewal) {
 		held := line[sequence]
 		held.inLine, held.until = false, max(held.until, renewal.GetUntilCycle())
 		delete(line, sequence)
+		if renewal.GetDropNext() && sequence == renewal.GetAfter()+1 {
+			continue
+		}
 		moved := *held.TxBlock
 		moved.ConfigSequence = min(moved.ConfigSequence, renewal.GetConfigSequence())
 		s.appendCopy(moved)

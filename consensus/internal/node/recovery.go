@@ -71,45 +71,43 @@ func (t *term) keepReadiness(n *node) error {
 // commits only if this node still leads, and so is no deposed monitor that takes its successor's work for evidence.
 func (t *term) renewIfDue(n *node) {
 	view := n.view
-	stale := t.gate.Step(n.committer.Progressed)
-	if displaced := n.committer.Displaced; displaced != nil {
-		stale = fmt.Sprintf("another transaction block %d has counted in place of the log's", displaced.Sequence)
-	}
-	blocked := t.blocked(n)
-	if stale == "" && blocked == "" {
+	cause, why := t.causeToRenew(n)
+	if why == "" {
 		return
 	}
-	entry := resume.Renewal(view, stale != "")
-	if entry == nil || !n.Append(entry) {
+	if entry := resume.Renewal(view, cause); entry == nil || !n.Append(entry) {
 		return
 	}
 	t.renewing = true
 	n.leaveSeats()
-	if stale != "" {
-		view.Logger.Warnf("The log of superleaf %q is an old copy, or was cut short: %s. The superleaf returns as one that has lost its log", view.Superleaf.Name, stale)
+	if cause == resume.OldCopy {
+		view.Logger.Warnf("The log of superleaf %q is an old copy, or was cut short: %s. The superleaf returns as one that has lost its log", view.Superleaf.Name, why)
 	} else {
-		view.Logger.Warnf("Superleaf %q begins a new lane, since %s", view.Superleaf.Name, blocked)
+		view.Logger.Warnf("Superleaf %q begins a new lane, since %s", view.Superleaf.Name, why)
 	}
 }
 
-// blocked says why the superleaf's next transaction block can never count, or "".
-func (t *term) blocked(n *node) string {
+// causeToRenew gives no reason if the lane is sound.
+func (t *term) causeToRenew(n *node) (cause resume.Cause, why string) {
 	view := n.view
 	cursor, open := view.State.Cursors.At(view.Store.Lane)
-	if !open {
-		return "later lanes have closed its own"
-	}
 	next := view.Store.InLine(view.Store.Lane, cursor+1)
 	if next == nil || next.ConfigSequence <= view.Config.Sequence() || len(view.Group.Superleaves) == 1 || !view.Readiness.Admits {
 		t.dated = view.Now
 	}
-	switch {
+	switch evidence := t.gate.Step(n.committer.Progressed); {
+	case evidence != "":
+		return resume.OldCopy, evidence
+	case n.committer.Displaced != nil:
+		return resume.OldCopy, fmt.Sprintf("another transaction block %d has counted in place of the log's", n.committer.Displaced.Sequence)
+	case !open:
+		return resume.Blocked, "later lanes have closed its own"
 	case next != nil && n.exchange.Unvouched(next.Header):
-		return "a node that has left put envelopes that do not pass into its next block"
+		return resume.BadBlock, "a faulty node has left a block in its log that does not pass the channel's checks"
 	case view.Now-t.dated > n.health.patience: // An honest node's block is dated ahead only until the monitor has caught up.
-		return "its next block names a config that has not come"
+		return resume.Blocked, "its next block names a config that has not come"
 	}
-	return ""
+	return 0, ""
 }
 
 // impaired says what the superleaf does not do, if anything, and whether an operator's word would end that.

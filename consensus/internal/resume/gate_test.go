@@ -174,7 +174,7 @@ func TestNoTransactionsBeforeMostGroupsAreHeard(t *testing.T) {
 }
 
 func TestRenewalKeepsWhatHasYetToCountAndSurvivesASnapshot(t *testing.T) {
-	for _, forget := range []bool{false, true} {
+	for cause, forget := range map[Cause]bool{Blocked: false, OldCopy: true} {
 		m := newMonitor(t, localtest.NewChannel(t, []int{1, 1, 1, 1}), intact)
 		m.Apply(holdings.PruneEntry(&holdings.Checkpoint{Signed: &wire.SignedCheckpoint{Checkpoint: m.Durable.Encode()}}))
 		for id := range uint64(2) {
@@ -185,7 +185,7 @@ func TestRenewalKeepsWhatHasYetToCountAndSurvivesASnapshot(t *testing.T) {
 		old := m.Store.Lane
 		waiting := m.Store.InLine(old, 2).Header
 		m.State.Cursors.Advance(m.Store.InLine(old, 1).Header)
-		m.Apply(Renewal(m.View, forget))
+		m.Apply(Renewal(m.View, cause))
 
 		again, err := holdings.Restore(old, slices.Concat(m.Store.Snapshot()...))
 		fabrictest.Must(t, err)

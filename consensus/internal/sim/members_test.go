@@ -75,28 +75,53 @@ func TestHolderAdoptsABlockWhoseSignerHasLeft(t *testing.T) {
 	})
 }
 
+func TestAdoptedBlockThatComesAgainKeepsNoSeatEmpty(t *testing.T) {
+	simulateUnder(t, topology.Protocol1, grid("1x4x1"), upTo(4), func(c *cluster, members func(roster) *topology.Topology) {
+		c.commit(c.all)
+		var first time.Time
+		c.drop("two are heard 600 ms late in the new epoch", func(p *packet) bool {
+			head, _ := p.open()
+			if head.GetStatus().GetEpoch() != 1 {
+				return false
+			}
+			if first.IsZero() {
+				first = time.Now()
+			}
+			return p.from.ID >= 3 && time.Since(first) < 600*time.Millisecond
+		})
+		late := c.drop("the config block's signatures take a moment", func(p *packet) bool { return p.kind == kindSignatures })
+		c.proposeTopology(upgraded(members(upTo(4))), c.all[0])
+		c.run(100 * time.Millisecond)
+		c.awaitAcknowledged(c.submit(c.all[:2]...))
+		late.end()
+		c.run(3 * time.Second)
+		c.commit(c.all)
+	})
+}
+
 func TestBlockThatARemovedNodeLeftInTheLogWedgesNoLane(t *testing.T) {
 	for name, test := range map[string]struct {
 		configSequence uint64
-		valid          bool
-	}{"dated for a distant config": {1000, true}, "with envelopes that do not pass": {1, false}} {
+		// padding is the size of the data of an envelope with a broken signature, or 0 for a valid one.
+		padding int
+	}{"dated for a distant config": {1000, 0}, "with an envelope that does not pass": {1, 8}, "too large": {0, 7 << 19}} {
 		t.Run(name, func(t *testing.T) {
-			simulateChanges(t, shape{{1, 1, 1, 4}}, upTo(7), func(c *cluster) {
+			roomy := brisk()
+			roomy.PendingBytes = 1 << 20 // The checker of bounds must allow for the large block.
+			simulate(t, shape{{1, 1, 1, 4}}, roomy, func(c *cluster) {
 				c.commit(c.all)
 				superleaf := c.superleaf(4)
 				faulty := superleaf.without(c.monitor(superleaf))[:1]
 				// Its front end vouches for anything. Its clients get no promise.
 				faulty[0].byzantine.Store(true)
 				planted := c.smallTransaction().envelope
-				if !test.valid {
-					planted = c.newEnvelope(8)
+				if test.padding > 0 {
+					planted = c.newEnvelope(test.padding)
 					planted[len(planted)-1] ^= 1
 				}
-				for range sharedEnvelopes {
-					must(faulty[0].life.chain.Order(c.ctx, chain.Transaction{Envelope: planted, ConfigSequence: test.configSequence}))
-				}
+				must(faulty[0].life.chain.Order(c.ctx, chain.Transaction{Envelope: planted, ConfigSequence: test.configSequence}))
 				c.run(100 * time.Millisecond)
-				c.awaitAcknowledged(submissions{c.proposeTopology(c.part(upTo(7).without(faulty[0].ID), brisk()), c.all[0])})
+				c.awaitAcknowledged(submissions{c.proposeTopology(c.part(upTo(7).without(faulty[0].ID), roomy), c.all[0])})
 				c.commit(c.honest())
 				c.require(slices.ContainsFunc(superleaf, func(p *process) bool { return c.said(p, "begins a new lane") }), "the block was never in the way")
 			})
@@ -120,6 +145,14 @@ func TestSuperleafThatWasFaultyCanBeReinstalled(t *testing.T) {
 				a.members[0].byzantine.Store(false)
 				a.members.start()
 				c.commit(c.all)
+				// Other superleaves would carry its transactions in the end, but not a barrier.
+				c.await("it has an open lane", func() bool {
+					barrier := c.readThrough(a.members[0])
+					c.run(time.Second)
+					c.mu.Lock()
+					defer c.mu.Unlock()
+					return barrier.err == nil
+				})
 			})
 		})
 	}

@@ -1847,6 +1847,7 @@ type Renewal struct {
 	UntilCycle     uint64                 `protobuf:"varint,3,opt,name=until_cycle,json=untilCycle,proto3" json:"until_cycle,omitempty"`             // the blocks stay held under their old names up to here
 	ConfigSequence uint64                 `protobuf:"varint,4,opt,name=config_sequence,json=configSequence,proto3" json:"config_sequence,omitempty"` // the latest config that a moved block may name
 	Forget         bool                   `protobuf:"varint,5,opt,name=forget,proto3" json:"forget,omitempty"`                                       // the log is an old copy, so its votes count as lost
+	DropNext       bool                   `protobuf:"varint,6,opt,name=drop_next,json=dropNext,proto3" json:"drop_next,omitempty"`                   // the first waiting block is one that no sibling may hold
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -1912,6 +1913,13 @@ func (x *Renewal) GetConfigSequence() uint64 {
 func (x *Renewal) GetForget() bool {
 	if x != nil {
 		return x.Forget
+	}
+	return false
+}
+
+func (x *Renewal) GetDropNext() bool {
+	if x != nil {
+		return x.DropNext
 	}
 	return false
 }
@@ -2677,14 +2685,15 @@ const file_consensus_internal_wire_wire_proto_rawDesc = "" +
 	"\tsubmitted\x18\x02 \x03(\v2\x1b.rcanopus.wire.v1.SubmittedR\tsubmitted\x12\x14\n" +
 	"\x05birth\x18\x03 \x01(\x06R\x05birth\x12\x12\n" +
 	"\x04life\x18\x04 \x01(\x06R\x04life\x12\x1b\n" +
-	"\tforgot_at\x18\x05 \x01(\x04R\bforgotAt\"\x97\x01\n" +
+	"\tforgot_at\x18\x05 \x01(\x04R\bforgotAt\"\xb4\x01\n" +
 	"\aRenewal\x12\x14\n" +
 	"\x05birth\x18\x01 \x01(\x06R\x05birth\x12\x14\n" +
 	"\x05after\x18\x02 \x01(\x04R\x05after\x12\x1f\n" +
 	"\vuntil_cycle\x18\x03 \x01(\x04R\n" +
 	"untilCycle\x12'\n" +
 	"\x0fconfig_sequence\x18\x04 \x01(\x04R\x0econfigSequence\x12\x16\n" +
-	"\x06forget\x18\x05 \x01(\bR\x06forget\"K\n" +
+	"\x06forget\x18\x05 \x01(\bR\x06forget\x12\x1b\n" +
+	"\tdrop_next\x18\x06 \x01(\bR\bdropNext\"K\n" +
 	"\tSubmitted\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\rR\x04node\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\x06R\x02id\x12\x1a\n" +
