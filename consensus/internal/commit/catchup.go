@@ -1,11 +1,13 @@
 package commit
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"time"
 
 	"github.com/rcanopus/rcanopus/chain"
+	"github.com/rcanopus/rcanopus/consensus/internal/local"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/consensus/topology"
@@ -22,6 +24,8 @@ const (
 	leastAnswerBeats, mostAnswerBeats = 5, 160
 	// pipelinedBatches lets the next batch travel while one is written, and maxBatches bounds those in memory.
 	pipelinedBatches, maxBatches = 2, 4
+	// hashingFactor is how much dearer it is to hash a byte of tiny envelopes than to read it.
+	hashingFactor = 64
 	// spellBeats is the pause that ends a spell of catching up, and progressBeats the time between two lines of log.
 	spellBeats, progressBeats = 5, 25
 )
@@ -178,6 +182,11 @@ func (c *Committer) HandleBlocks(from *topology.Node, head *wire.Blocks, joined 
 	}
 	read, err := c.readBatch(from, head, joined)
 	if err != nil {
+		wasted := len(joined)
+		if errors.Is(err, errOtherData) {
+			wasted *= hashingFactor
+		}
+		c.Budgets.Charge(from.ID, local.Messages, local.BytesWork(wasted))
 		c.Logger.Debugf("Refused blocks from %s: %v", from.Name, err)
 	}
 	c.Lock()

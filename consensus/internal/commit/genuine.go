@@ -19,6 +19,9 @@ import (
 // The fields of a common.Block, and the one of its data and of its metadata.
 const headerField, dataField, metadataField, listField = 1, 2, 3, 1
 
+// errOtherData is the one fault that no honest source can show: it may well send blocks that other members signed.
+var errOtherData = errors.New("does not match its Merkle root")
+
 // readBlock applies R11, and builds the block again from the parts that its signatures cover.
 // It takes no memory in proportion to anything that the signatures have not yet been found to cover.
 func (c *Committer) readBlock(raw []byte) (*common.Block, *holdings.Checkpoint, error) {
@@ -43,7 +46,7 @@ func (c *Committer) readBlock(raw []byte) (*common.Block, *holdings.Checkpoint, 
 	// The data hash does not fix where each envelope ends, and the Merkle root does.
 	var root merkle.Stream
 	if !eachInList(data, root.Add) || root.Root() != metadata.Root {
-		return nil, nil, fmt.Errorf("block %d does not match its Merkle root", header.Number)
+		return nil, nil, fmt.Errorf("block %d %w", header.Number, errOtherData)
 	}
 	eachInList(data, func(envelope []byte) { block.Data.Data = append(block.Data.Data, envelope) })
 	chain.SetMetadata(block, lastConfig, slot.Value, signatures)

@@ -21,6 +21,8 @@ const (
 type pruning struct {
 	retained  []retained
 	nextPrune time.Duration
+	// examined is the cycle behind which blocks were last found doubtful. No later one is pruned first, or new doubts could put that off for ever.
+	examined uint64
 }
 
 type retained struct {
@@ -80,8 +82,13 @@ func (c *Committer) prune() {
 	stored, later := c.majorityHeight(), 0
 	for _, old := range slices.Backward(c.retained) {
 		crowded := later > retainCaps*c.Tuning.PendingBytes
+		if c.examined >= c.retained[0].State.Cycle && old.State.Cycle > c.examined {
+			later += old.cost
+			continue
+		}
 		if old.State.Height <= stored && (crowded || c.Reached(old.at+retainBeats*c.Beat)) {
 			if !c.accountedFor(old.State) {
+				c.examined = old.State.Cycle
 				return
 			}
 			c.Append(holdings.PruneEntry(old.Checkpoint))

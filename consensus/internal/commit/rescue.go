@@ -17,31 +17,29 @@ import (
 type rescuing struct {
 	// Displaced is a block of the superleaf's own lane in whose place another has counted, or nil.
 	Displaced *cycle.Header
-	// doubtful are the blocks to look for.
-	doubtful []*cycle.TxBlock
 	// countedAfter is the checkpoint at which Counted last lost what had been pruned.
 	countedAfter *holdings.Checkpoint
 }
 
 // accountedFor tells whether all that would be pruned behind a state may go. If not, Run looks for the rest.
 func (c *Committer) accountedFor(state *cycle.State) bool {
-	if len(c.doubtful) == 0 && c.Displaced == nil {
-		c.doubtful = slices.DeleteFunc(c.Store.Passed(state.Cursors), func(block *cycle.TxBlock) bool {
+	if len(c.Doubtful) == 0 && c.Displaced == nil {
+		c.Doubtful = slices.DeleteFunc(c.Store.Passed(state.Cursors), func(block *cycle.TxBlock) bool {
 			_, known := c.Counted[block.Header]
 			return known || block.Kind != cycle.Ordinary
 		})
-		if len(c.doubtful) > 0 {
+		if len(c.Doubtful) > 0 {
 			c.Reached(c.Now + 1)
 		}
 	}
-	return len(c.doubtful) == 0 && c.Displaced == nil
+	return len(c.Doubtful) == 0 && c.Displaced == nil
 }
 
 func (c *Committer) rescue() func() error {
-	if len(c.doubtful) == 0 {
+	if len(c.Doubtful) == 0 {
 		return nil
 	}
-	block := c.doubtful[0]
+	block := c.Doubtful[0]
 	return func() error {
 		var missing [][]byte
 		for _, envelope := range block.Envelopes {
@@ -60,7 +58,7 @@ func (c *Committer) rescue() func() error {
 		}
 		c.Lock()
 		defer c.Unlock()
-		c.doubtful = slices.Delete(c.doubtful, 0, 1)
+		c.Doubtful = slices.Delete(c.Doubtful, 0, 1)
 		c.settle(block, rest)
 		return nil
 	}

@@ -96,9 +96,12 @@ func (r *Representative) useful(from *topology.Node, header cycle.Header) bool {
 	return emulator != nil && (from == emulator.node || from.Superleaf.Group == r.Group)
 }
 
-// rescuing tells whether blocks that were rescued from a superleaf still wait in this one's lane.
-// Until they are through it takes no more of that superleaf's, which bounds what it must rescue.
+// rescuing tells whether blocks of a superleaf are being looked for in the ledger, or were rescued and still wait in
+// this one's lane. Until they are through it takes no more of that superleaf's, which bounds that work.
 func (r *Representative) rescuing(superleaf topology.SuperleafID) bool {
+	if slices.ContainsFunc(r.Doubtful, func(block *cycle.TxBlock) bool { return block.Superleaf == superleaf }) {
+		return true
+	}
 	rescued, some := r.Rescued[superleaf]
 	return some && rescued.Lane == r.Store.Lane && r.State.Cursors.Ahead(cycle.Header{Lane: rescued.Lane, Sequence: rescued.Sequence})
 }

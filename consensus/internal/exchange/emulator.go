@@ -16,6 +16,8 @@ const (
 	maxFetchItems   = 256
 	maxFetchRecords = 64
 	maxFetchBytes   = 4 << 20
+	// maxResentBytes is the most that a standing request is charged for, so that an honest one leaves room for fetches.
+	maxResentBytes = 60 << 20
 	// maxOwed bounds the blocks that an emulator will push once it has them; beyond it the subscriber must ask.
 	maxOwed = 4096
 )
@@ -46,7 +48,7 @@ func (e *Exchange) subscribe(from *topology.Node, status *wire.Status) (isNew bo
 		if e.Budgets.Overdrawn(from.ID, local.Requests) > 0 {
 			return false
 		}
-		e.Budgets.Charge(from.ID, local.Requests, local.BytesWork(e.Store.Bytes()))
+		e.Budgets.Charge(from.ID, local.Requests, local.BytesWork(min(e.Store.Bytes(), maxResentBytes)))
 	}
 	if isNew {
 		e.subscribers[from] = &subscriber{sent: e.claimedRecords(status, e.Group.ID)}

@@ -124,19 +124,24 @@ func (s *Store) hold(block *cycle.TxBlock, until uint64) {
 	}
 }
 
-// adopt moves a lane's blocks after a sequence to the end of the superleaf's own, and drops the rest.
+// adopt moves a lane's blocks after a sequence to the end of the superleaf's own, and drops those behind a gap.
 func (s *Store) adopt(lane cycle.Lane, after uint64) {
 	line := s.lines[lane]
 	if lane == s.Lane {
 		return
 	}
-	delete(s.lines, lane)
-	for _, held := range line {
-		delete(s.blocks, held.Header)
-		s.bytes -= held.Cost()
-	}
 	for sequence := after + 1; line[sequence] != nil; sequence++ {
 		s.appendCopy(*line[sequence].TxBlock)
+	}
+	for sequence, held := range line {
+		if sequence > after {
+			delete(line, sequence)
+			delete(s.blocks, held.Header)
+			s.bytes -= held.Cost()
+		}
+	}
+	if len(line) == 0 {
+		delete(s.lines, lane)
 	}
 }
 

@@ -86,6 +86,8 @@ type View struct {
 	// Counted is true of the held blocks whose transactions are known to have had their turn, and false of those that
 	// were rescued. A lane's cursor does not show that: if a superleaf has used a number twice, another block may have moved it.
 	Counted map[cycle.Header]bool
+	// Doubtful are the blocks whose transactions a monitor is looking for in the ledger, before it prunes them.
+	Doubtful []*cycle.TxBlock
 	// Rescued has, for each superleaf, how far this one's lane holds blocks that were rescued from it.
 	Rescued map[topology.SuperleafID]cycle.Cursor
 	// Readiness is what the superleaf may do.

@@ -3,6 +3,7 @@ package node
 import (
 	"errors"
 	"fmt"
+	"sync/atomic"
 
 	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/consensus/internal/holdings"
@@ -13,10 +14,10 @@ import (
 
 var _ chain.Recoverable = (*Chain)(nil)
 
-// recovery is what a process remembers, across the lives of its node, of whether it may go on. It needs the node's lock.
+// recovery is what a process remembers, across the lives of its node, of whether it may go on.
 type recovery struct {
 	// warm says that the superleaf has taken transactions since the process started.
-	warm bool
+	warm atomic.Bool
 }
 
 // keepReadiness keeps the view's readiness up to date, and lets a monitor's seats run once its log and ledger can be trusted (R14).
@@ -27,7 +28,9 @@ func (n *node) keepReadiness() error {
 	} else if err := n.term.keepReadiness(n); err != nil {
 		return err
 	}
-	n.recovery.warm = n.recovery.warm || view.Readiness.Admits
+	if view.Readiness.Admits {
+		n.recovery.warm.Store(true)
+	}
 	return nil
 }
 
@@ -45,11 +48,11 @@ func (n *node) toldReadiness() local.Readiness {
 
 func (t *term) keepReadiness(n *node) error {
 	view := n.view
-	if !t.renewing {
-		t.renewIfDue(n)
+	if t.cause == 0 {
+		t.lookForCause(n)
 	}
-	if t.renewing {
-		view.Readiness, view.Mark = local.Readiness{Impaired: "its superleaf is beginning a new lane"}, nil
+	if t.cause != 0 {
+		view.Readiness, view.Mark = local.Readiness{Impaired: t.renew(n)}, nil
 		return nil
 	}
 	if len(t.hosts) == 0 && t.gate.MayVote() && !t.representative.Adopting() {
@@ -67,24 +70,33 @@ func (t *term) keepReadiness(n *node) error {
 	return nil
 }
 
-// renewIfDue has the superleaf leave a lane in which nothing more can count, or whose log is an old copy. The entry
-// commits only if this node still leads, and so is no deposed monitor that takes its successor's work for evidence.
-func (t *term) renewIfDue(n *node) {
+// lookForCause has the superleaf stop if nothing more can count in its lane, or its log is an old copy.
+func (t *term) lookForCause(n *node) {
 	view := n.view
 	cause, why := t.causeToRenew(n)
-	if why == "" {
+	if cause == 0 || resume.Renewal(view, cause) == nil {
 		return
 	}
-	if entry := resume.Renewal(view, cause); entry == nil || !n.Append(entry) {
-		return
-	}
-	t.renewing = true
+	t.cause = cause
 	n.leaveSeats()
 	if cause == resume.OldCopy {
 		view.Logger.Warnf("The log of superleaf %q is an old copy, or was cut short: %s. The superleaf returns as one that has lost its log", view.Superleaf.Name, why)
 	} else {
 		view.Logger.Warnf("Superleaf %q begins a new lane, since %s", view.Superleaf.Name, why)
 	}
+}
+
+// renew appends the entry for a new lane, and says what the superleaf waits for. The entry commits only
+// if this node still leads, and so is no deposed monitor that takes its successor's work for evidence.
+func (t *term) renew(n *node) (awaited string) {
+	view := n.view
+	for _, node := range view.Superleaf.Nodes {
+		if local.FirstRelease(view.StatusOf(node)) {
+			return fmt.Sprintf("superleaf %q must begin a new lane, which the program of %q cannot; upgrade that node", view.Superleaf.Name, node.Name)
+		}
+	}
+	t.renewing = t.renewing || n.Append(resume.Renewal(view, t.cause))
+	return fmt.Sprintf("superleaf %q is beginning a new lane", view.Superleaf.Name)
 }
 
 // causeToRenew gives no reason if the lane is sound.
@@ -173,7 +185,7 @@ func (c *Chain) Impaired() error {
 	n.Lock()
 	defer n.unlockUnchanged()
 	// An election, or a new epoch, only delays clients.
-	if reason := n.view.Readiness.Impaired; reason != "" && (!n.recovery.warm || n.view.Now-n.health.whole > n.health.patience) {
+	if reason := n.view.Readiness.Impaired; reason != "" && (!n.recovery.warm.Load() || n.view.Now-n.health.whole > n.health.patience) {
 		return errors.New(reason)
 	}
 	return nil

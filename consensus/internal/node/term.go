@@ -32,7 +32,8 @@ type term struct {
 	// hosts has the group's seat, then the Convergence Module's if one runs. It is empty until the gate lets them vote, which it did at seated.
 	hosts  []*host
 	seated time.Duration
-	// renewing says that the entry for a new lane is on its way, which ends the term.
+	// cause is why the superleaf must begin a new lane, which ends the term, or 0. Renewing says that the entry is on its way.
+	cause    resume.Cause
 	renewing bool
 	// dated is when the superleaf's next block last named no config that is still to come.
 	dated time.Duration
@@ -71,7 +72,7 @@ type host struct {
 func (n *node) beginTerm() {
 	view := n.view
 	n.term = &term{number: view.Role.Term, lane: view.Store.Lane, began: view.Now, dated: view.Now}
-	n.term.gate = resume.NewGate(view, n.exchange.Ask, n.log.Load().Status().Committed, n.recovery.warm)
+	n.term.gate = resume.NewGate(view, n.exchange.Ask, n.log.Load().Status().Committed, n.recovery.warm.Load())
 	n.term.representative = n.exchange.BeginTerm()
 	n.committer.BeginTerm()
 }
@@ -171,7 +172,7 @@ func (n *node) receiveForSeat(from *topology.Node, ref *wire.InstanceRef, messag
 	}
 }
 
-func (h *host) deposed() bool { return h.node.term != h.term || h.term.renewing }
+func (h *host) deposed() bool { return h.node.term != h.term || h.term.cause != 0 }
 
 func (h *host) Store(ctx context.Context, state []byte) error {
 	var serial uint64

@@ -76,7 +76,7 @@ func TestHolderAdoptsABlockWhoseSignerHasLeft(t *testing.T) {
 }
 
 func TestAdoptedBlockThatComesAgainKeepsNoSeatEmpty(t *testing.T) {
-	simulateUnder(t, topology.Protocol1, grid("1x4x1"), upTo(4), func(c *cluster, members func(roster) *topology.Topology) {
+	simulateUnder(t, topology.Protocol1, grid("1x4x1"), upTo(4), func(c *cluster) {
 		c.commit(c.all)
 		var first time.Time
 		c.drop("two are heard 600 ms late in the new epoch", func(p *packet) bool {
@@ -90,7 +90,7 @@ func TestAdoptedBlockThatComesAgainKeepsNoSeatEmpty(t *testing.T) {
 			return p.from.ID >= 3 && time.Since(first) < 600*time.Millisecond
 		})
 		late := c.drop("the config block's signatures take a moment", func(p *packet) bool { return p.kind == kindSignatures })
-		c.proposeTopology(upgraded(members(upTo(4))), c.all[0])
+		c.proposeTopology(upgraded(c.members()), c.all[0])
 		c.run(100 * time.Millisecond)
 		c.awaitAcknowledged(c.submit(c.all[:2]...))
 		late.end()
