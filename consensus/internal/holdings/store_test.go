@@ -152,7 +152,7 @@ func TestAdoptionTakesOverALeaversUncountedBlocksOnceAndInOrder(t *testing.T) {
 	}
 	apply(t, store, AdoptEntry(otherLane, 1), AdoptEntry(otherLane, 1), AdoptEntry(ownLane, 0))
 	equal(t, "last", store.Last, 3)
-	equal(t, "lanes", store.Lanes(), []cycle.Lane{ownLane})
+	equal(t, "blocks left for a rescue to look at", len(store.Line(otherLane)), 1)
 	for i, want := range []string{"own 1", "left 2", "left 4"} {
 		equal(t, "envelope", string(store.InLine(ownLane, uint64(i+1)).Envelopes[0]), want)
 	}

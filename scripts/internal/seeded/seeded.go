@@ -62,7 +62,7 @@ var edits = []overlay.Edit{
 	{File: "internal/sync/mutex.go", Old: "starvationThresholdNs = 1e6", New: "starvationThresholdNs = 1 << 62"},
 
 	// Keys that seededHash does not tell apart cannot be split between tables.
-	{File: mapsPackage + "/table.go", Old: "const maxTableCapacity = 1024", New: "const maxTableCapacity = 1 << 14"},
+	{File: mapsPackage + "/table.go", Old: "const maxTableCapacity = 1024", New: "const maxTableCapacity = 1 << 13"},
 	after(mapsPackage+"/table.go", "func (t *table) split(typ *abi.MapType, m *Map) {",
 		`if holdsAddress(typ.Key) { fatal("a map with pointer keys is too large for a build that replays") }`),
 
