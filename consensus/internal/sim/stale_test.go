@@ -35,6 +35,7 @@ func TestStaleSuperleafNoticesAndLosesNothing(t *testing.T) {
 		spoil func(processes, images)
 	}{
 		"a log cut in half":           {grid("1x4x1"), cut},
+		"a log cut inside its base":   {grid("1x4x1"), func(ps processes, _ images) { ps.truncateLog(0.001) }},
 		"a volume rolled back":        {grid("1x4x1"), processes.restore},
 		"the only log cut in half":    {grid("1x1x1"), cut},
 		"three logs cut in half":      {shape{{3, 1, 1, 1}}, cut},

@@ -126,6 +126,11 @@ func Open(config Config) (*Log, error) {
 	if err != nil {
 		return nil, fmt.Errorf("superleaf log: %w", err)
 	}
+	if file.CutShort != "" {
+		config.Logger.Warnf("This node's log is an old copy, or was cut short: it ends inside its first records. "+
+			"It is kept in %q, and the node returns as one that has lost its log", file.CutShort)
+		state = stored{}
+	}
 	l := &Log{
 		config:    config,
 		disk:      disk{wal: file, writes: newQueue[write]()},

@@ -25,6 +25,9 @@ const (
 	bufferBytes = 1 << 20
 )
 
+// errCutShort says that a file ends inside the records that it had before it got its name.
+var errCutShort = errors.New("the file was cut short")
+
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // segment is one file of records.
@@ -117,7 +120,7 @@ func (s *segment) damaged(offset int64, cause error) error {
 
 func (s *segment) readHeader(end int64) error {
 	if end < segmentHeaderSize {
-		return s.damaged(0, errors.New("it is shorter than its header"))
+		return errCutShort
 	}
 	header, err := s.read(0, segmentHeaderSize)
 	if err != nil {
@@ -144,17 +147,33 @@ func (s *segment) replay(end int64, visit func(record []byte) error) error {
 		if err != nil {
 			return err
 		}
-		if record == nil {
-			if count < sealedRecords {
-				return s.damaged(s.size, errors.New("a record that was synced is incomplete"))
-			}
+		switch {
+		case record != nil:
+		case count >= sealedRecords:
 			return nil
+		case s.endsEarly(end):
+			return errCutShort
+		default:
+			return s.damaged(s.size, errors.New("a record that was synced fails its checksum"))
 		}
 		if err := visit(record); err != nil {
 			return s.damaged(s.size, err)
 		}
 		s.size += recordHeaderSize + int64(len(record))
 	}
+}
+
+// endsEarly tells whether the file ends before the record at size does.
+func (s *segment) endsEarly(end int64) bool {
+	if end-s.size < recordHeaderSize {
+		return true
+	}
+	header, err := s.read(s.size, recordHeaderSize)
+	if err != nil {
+		return false
+	}
+	length, ok := s.recordLength(s.size, header)
+	return ok && s.size+recordHeaderSize+length > end
 }
 
 // next reads the record at size. It returns nil at the end, torn or not.

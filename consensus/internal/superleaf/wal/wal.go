@@ -12,7 +12,8 @@
 // payload sum. Each record is synced before the next is begun, and a segment has
 // two before it is renamed. So a bad record is a torn tail, and is trimmed, only
 // if it is not one of the first two and nothing was written after it. Any other
-// is reported as damage and left as it is.
+// is reported as damage and left as it is, except that a file which ends inside
+// those first two holds nothing of use, and is set aside.
 package wal
 
 import (
@@ -24,6 +25,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/rcanopus/rcanopus/internal/vfs"
 )
@@ -43,6 +45,9 @@ var ErrDamaged = errors.New("damaged")
 // Log is an open list of records. Only Draft and Discard may run beside its
 // other methods. After a failed write, close it and open it again.
 type Log struct {
+	// CutShort is where Open has put a file that was cut short, or "". The log is then empty, whatever was visited.
+	CutShort string
+
 	fs   vfs.FS
 	dir  string
 	lock io.Closer
@@ -91,7 +96,10 @@ func (l *Log) load(visit func(record []byte) error) error {
 	if err != nil {
 		return err
 	}
-	if err := l.live.replay(end, visit); err != nil {
+	if err = l.live.replay(end, visit); errors.Is(err, errCutShort) {
+		l.CutShort, err = l.SetAside(uint64(time.Now().UnixNano())) //nolint:gosec // The clock is past 1970.
+		return err
+	} else if err != nil {
 		return err
 	}
 	if l.live.size < end {

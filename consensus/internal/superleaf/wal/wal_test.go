@@ -135,8 +135,13 @@ func TestRecordsOfAllSizesOnTheRealDisk(t *testing.T) {
 func TestEveryCut(t *testing.T) {
 	data := image(t, sample...)
 	for length := range data {
-		if index, start := recordAt(length); index < sealedRecords {
-			expectDamage(t, data[:length], start)
+		if index, _ := recordAt(length); index < sealedRecords {
+			fs := diskWith(t, data[:length])
+			l, _, err := open(fs, testDir)
+			must(t, err)
+			if kept, err := vfs.ReadFile(fs, l.CutShort); err != nil || !bytes.Equal(kept, data[:length]) || l.Size() != 0 {
+				t.Fatalf("a file cut at %d was not set aside: %v", length, err)
+			}
 		} else {
 			expectTrimmed(t, data[:length], sample[:index]...)
 		}
@@ -276,9 +281,10 @@ func FuzzOpen(f *testing.F) {
 		f.Add(data)
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if _, records, err := open(diskWith(t, data), testDir); err == nil {
+		switch l, records, err := open(diskWith(t, data), testDir); {
+		case err == nil && l.CutShort == "":
 			expectTrimmed(t, data, records...)
-		} else if !strings.Contains(err.Error(), testPath) {
+		case err != nil && !strings.Contains(err.Error(), testPath):
 			t.Fatalf("the error does not name the file: %v", err)
 		}
 	})
