@@ -189,7 +189,7 @@ func TestForeignBlockIsHeldOnlyIfItIsListedAndIntact(t *testing.T) {
 	if r.holds(1, block) {
 		t.Fatal("it is held before a record lists it")
 	}
-	r = r.network.receiver(t, 8)
+	r = r.receiver(t, 8)
 	r.Certify(1, localtest.Input(1, block.Header))
 	if r.holds(1, &changed) || !r.holds(1, block) {
 		t.Error("it must be held with its own body, and with no other")

@@ -5,11 +5,13 @@ package sim
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"math"
 	"testing"
 	"time"
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
 	"github.com/rcanopus/rcanopus/consensus/internal/seat/seatpb"
 	"github.com/rcanopus/rcanopus/consensus/internal/transport"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
@@ -170,5 +172,23 @@ func TestReportNeedsAQuorumThatHoldsTheInput(t *testing.T) {
 		sent := c.submit(c.all[0])
 		c.run(1500 * time.Millisecond)
 		c.require(c.committedOn(c.all[0], sent) == 0, "a group reported an input that only its leader holds")
+	})
+}
+
+func TestSuperleafWhoseLaneIsClosedBeginsAnotherAndKeepsItsLog(t *testing.T) {
+	simulate(t, grid("1x4x1"), brisk(), func(c *cluster) {
+		old := c.submit(c.all[0])
+		c.awaitCommitted(c.all, old)
+		a := c.corrupt(4)
+		owner := a.members[0]
+		life := owner.status().Birth
+		for later := range uint64(cycle.MaxLanes) {
+			lane := cycle.Lane{Superleaf: 4, Birth: math.MaxInt64 - later}
+			a.sendBlockSignedBy(owner, cycle.Cursor{Lane: lane, Sequence: 1}, 0, c.honest(), old[0].envelope)
+		}
+		c.run(3 * time.Second)
+		c.awaitCommitted(c.honest(), c.submit(owner))
+		c.run(3 * time.Second)
+		c.require(owner.status().Birth == life, "it took its log for an old copy")
 	})
 }
