@@ -7,6 +7,7 @@ import (
 )
 
 func TestNodeThatWasRemovedAndAddedWhileDownVotesAgain(t *testing.T) {
+	t.Parallel()
 	for topology, removal := range map[string][]string{
 		"1x4x1": {"--remove-superleaf", "bg1/sl4"},
 		"1x1x3": {"--remove-node", "bg1-sl1-n3"},
@@ -30,6 +31,7 @@ func TestNodeThatWasRemovedAndAddedWhileDownVotesAgain(t *testing.T) {
 }
 
 func TestNodeThatMissedTwoChangesFindsThatItWasRemoved(t *testing.T) {
+	t.Parallel()
 	o := &operator{network: startNetwork(t, devnet.Options{Topology: "1x1x3"})}
 	removed := o.Nodes[2]
 	must(t, removed.Stop())

@@ -17,6 +17,7 @@ import (
 )
 
 func TestNodeWithAnOlderChannelOfTheSameNameStopsNobody(t *testing.T) {
+	t.Parallel()
 	for name, wasDown := range map[string]bool{"it runs throughout": false, "it returns": true} {
 		t.Run(name, func(t *testing.T) {
 			o := &operator{network: startNetwork(t, devnet.Options{Topology: "1x4x1"})}
@@ -51,6 +52,7 @@ func TestNodeWithAnOlderChannelOfTheSameNameStopsNobody(t *testing.T) {
 }
 
 func TestNodesWithTwoGenesisBlocksAcknowledgeNothing(t *testing.T) {
+	t.Parallel()
 	o := &operator{network: openNetwork(t, devnet.Options{Topology: "1x4x1"})}
 	join := func(nodes []*devnet.Node) {
 		for _, node := range nodes {

@@ -10,6 +10,7 @@ import (
 )
 
 func TestNodeWithAnOldLogSaysSoAndLosesNothing(t *testing.T) {
+	t.Parallel()
 	cutLog := func(n *network, node *devnet.Node, _ string) {
 		path := n.inData(node, "consensus/*/superleaf*/log")
 		info, err := os.Stat(path)
@@ -50,6 +51,7 @@ func TestNodeWithAnOldLogSaysSoAndLosesNothing(t *testing.T) {
 }
 
 func TestGroupWithTwoLostLogsAcknowledgesNothingUntilItIsResumed(t *testing.T) {
+	t.Parallel()
 	o := &operator{network: startNetwork(t, devnet.Options{Topology: "1x4x1"})}
 	o.commit(o.Nodes, 8)
 	o.checkLedgers()
@@ -81,6 +83,7 @@ func TestGroupWithTwoLostLogsAcknowledgesNothingUntilItIsResumed(t *testing.T) {
 }
 
 func TestRestoredNodesTakeTheLongestLedger(t *testing.T) {
+	t.Parallel()
 	o := &operator{network: startNetwork(t, devnet.Options{Topology: "1x4x1"})}
 	short, longest := o.Nodes[:3], o.Nodes[3]
 	o.commit(o.Nodes, 8)
@@ -116,6 +119,7 @@ func TestRestoredNodesTakeTheLongestLedger(t *testing.T) {
 }
 
 func TestRestoredNodesGoOnWithoutASilentMemberWhenTold(t *testing.T) {
+	t.Parallel()
 	o := &operator{network: startNetwork(t, devnet.Options{Topology: "1x4x1"})}
 	restored, silent := o.Nodes[:3], o.Nodes[3]
 	o.commit(o.Nodes, 8)
