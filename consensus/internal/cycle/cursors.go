@@ -11,9 +11,12 @@ import (
 // closes the oldest for good.
 const MaxLanes = 4
 
-// A birth is a time in nanoseconds, and so at most lastClockBirth. Beyond that, a lane
-// may be born only MaxBirthStep after the newest of its superleaf.
-const lastClockBirth, MaxBirthStep = math.MaxInt64, 1 << 20
+const (
+	// lastClockBirth is the latest birth that a clock can give, in nanoseconds.
+	lastClockBirth = math.MaxInt64
+	// MaxBirthStep is how far beyond that, or beyond its superleaf's newest, a lane may be born.
+	MaxBirthStep = 1 << 20
+)
 
 // Cursor is the last transaction block of a lane that counted.
 type Cursor struct {
