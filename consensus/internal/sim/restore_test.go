@@ -169,6 +169,13 @@ func TestSuperleafWhoseNodesAreAllNewFoundsALog(t *testing.T) {
 			c.commit(c.all[1:4])
 		})
 	})
+	t.Run("the old node has left and still runs, and the new one loses its log", func(t *testing.T) {
+		simulateChanges(t, shape{{2, 1, 1, 1}}, roster{1, 3, 4, 5}, func(c *cluster) {
+			c.changeTo(c.part(roster{2, 3, 4, 5}, brisk()))
+			c.commit(c.honest())
+			c.all[1:2].loseLog()
+		})
+	})
 	t.Run("the old node is cut off, and alone holds a transaction", func(t *testing.T) {
 		simulateChanges(t, shape{{2}, {1}, {1}}, roster{1, 3, 4}, func(c *cluster) {
 			c.commit(c.honest())

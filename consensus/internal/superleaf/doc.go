@@ -39,7 +39,7 @@
 // or on evidence that the first can commit no more. A node that has never joined
 // is as blank as one that lost its disk, and counts as one. So does a node that
 // is being added, unless it sets Config.Joining; a single one is never a majority.
-// If for ten seconds all that stay are blank, and all that left are blank or silent,
+// If for ten seconds all that stay are heard, and nobody shows a birth that could commit,
 // those that are being added found a birth after all.
 // If exactly half of an even superleaf is lost, it stops and says so.
 //

@@ -52,11 +52,11 @@ func (n *node) mayFound() bool {
 }
 
 // expectLog notes whether there may still be a log for a node that is being added to join. There is
-// none once the nodes that stay are blank and those that left are blank or silent.
+// none once all the nodes that stay have been heard, and nobody shows one that could still commit.
 func (n *node) expectLog() {
 	if n.replica != nil || slices.ContainsFunc(slices.Concat(n.nodes, n.log.config.Former), func(sibling topology.NodeID) bool {
 		if h := n.helloOf(sibling); h != nil {
-			return h.birth != 0
+			return n.viable(h)
 		}
 		return slices.Contains(n.nodes, sibling) && slices.Contains(n.log.config.Former, sibling)
 	}) {
