@@ -3,6 +3,7 @@ package node
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 
 	"github.com/rcanopus/rcanopus/chain"
@@ -181,6 +182,10 @@ func (c *Chain) Impaired() error {
 	n, err := c.member()
 	if err != nil {
 		return err
+	}
+	// A node that has lost its log is listed among the voters, under its old Raft ID, for as long as it is a learner.
+	if log := n.log.Load().Status(); !slices.Contains(log.Voters, n.self.ID) || slices.Contains(log.Learners, n.self.ID) {
+		return fmt.Errorf("it has no vote in superleaf %q yet; keep the other nodes running until it has", n.self.Superleaf.Name)
 	}
 	n.Lock()
 	defer n.unlockUnchanged()
