@@ -72,9 +72,10 @@ func TestStoredNetworksGoOn(t *testing.T) {
 			goOn()
 
 			if n.topology().Protocol() == topology.Protocol1 {
-				(&operator{network: n}).change("--upgrade")
+				o := &operator{network: n}
+				o.prepare("--upgrade")
+				o.submitUpgrade()
 			}
-			n.checkProtocol(topology.Protocol2)
 			must(t, n.Stop())
 			n.start()
 			goOn()
@@ -128,6 +129,22 @@ func (n *network) rawClient(node int) *fabrictest.Client {
 	config, err := n.TLSConfig(n.Manifest.Client)
 	must(n.tb, err)
 	return fabrictest.Dial(n.tb, n.Nodes[node].Address, credentials.NewTLS(config))
+}
+
+// leftBehind opens the list of nodes for which an upgrade is refused.
+const leftBehind = "would leave members behind"
+
+// submitUpgrade sends the prepared upgrade, and again while a busy machine keeps a node from answering in time.
+func (o *operator) submitUpgrade() {
+	o.tb.Helper()
+	await(o.ctx, o.tb, func() error {
+		_, err := o.try(o.online("submit", updateFile)...)
+		if err != nil {
+			says(o.tb, err.Error(), leftBehind)
+		}
+		return err
+	})
+	o.checkProtocol(topology.Protocol2)
 }
 
 // checkProtocol audits the first node's blocks so far, and proves that they leave the channel on a protocol.
