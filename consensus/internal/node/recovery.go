@@ -26,6 +26,7 @@ func (n *node) keepReadiness() error {
 	view := n.view
 	if n.term == nil {
 		view.Readiness, view.Mark = n.toldReadiness(), nil
+		n.leaveDivergedLog()
 	} else if err := n.term.keepReadiness(n); err != nil {
 		return err
 	}
@@ -33,6 +34,19 @@ func (n *node) keepReadiness() error {
 		n.recovery.warm.Store(true)
 	}
 	return nil
+}
+
+// leaveDivergedLog has a follower give up a log that lacks the new life of its monitor's. Siblings that were rolled back
+// may have used a term for the second time, and Raft then takes their entries and this node's for the same.
+func (n *node) leaveDivergedLog() {
+	view := n.view
+	mark := view.StatusOf(view.Members.Node(view.Role.Leader)).GetMark()
+	if mark.GetLife() <= view.Store.Life {
+		return
+	}
+	if log := n.log.Load().Status(); log.Applied >= mark.Index {
+		n.log.Load().Leave(log.RaftID, "The superleaf has gone on from an old copy of its log, which this node's contradicts. The node returns as one that has lost its log")
+	}
 }
 
 func (n *node) toldReadiness() local.Readiness {

@@ -11,8 +11,10 @@ import (
 	"github.com/hyperledger/fabric-protos-go-apiv2/common"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rcanopus/rcanopus/chain"
 	"github.com/rcanopus/rcanopus/chain/channelconfig"
 	"github.com/rcanopus/rcanopus/consensus/topology"
+	"github.com/rcanopus/rcanopus/internal/ledger"
 	"github.com/rcanopus/rcanopus/internal/netgen"
 )
 
@@ -85,6 +87,29 @@ func (c *cluster) members() *topology.Topology {
 func (c *cluster) consenters() processes {
 	members := c.members()
 	return c.all.where(func(p *process) bool { return members.Node(p.ID) != nil })
+}
+
+// onboard stands in for a join with the latest config block. A node needs that if the genesis block lets it commit
+// alone, for it would ask nobody. Any other starts from the genesis block here, which is harder.
+func (p *process) onboard(fresh *ledger.Ledger) error {
+	c := p.cluster
+	if len(c.founders.Superleaves()) > 1 || c.founders.Node(p.ID) == nil {
+		return nil
+	}
+	var blocks []*common.Block
+	c.mu.Lock()
+	for _, block := range c.history.blocks[1:] {
+		blocks = append(blocks, proto.CloneOf(block.Block))
+	}
+	changed := len(c.history.epochs) > 1
+	c.mu.Unlock()
+	if !changed {
+		return nil
+	}
+	for !chain.IsConfigBlock(blocks[len(blocks)-1]) {
+		blocks = blocks[:len(blocks)-1]
+	}
+	return fresh.Append(blocks...)
 }
 
 // follow stands in for the front end's follower: it copies blocks for as long as the node is no member.

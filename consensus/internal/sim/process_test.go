@@ -90,7 +90,10 @@ func (p *process) start() {
 	options := ledger.Options{Logger: logger, ParseConfig: c.parseConfig}
 	var err error
 	if l.ledger, err = ledger.Open(disk, ledgerDir, options); errors.Is(err, fs.ErrNotExist) {
-		l.ledger, err = ledger.Create(disk, ledgerDir, c.Genesis, options)
+		if l.ledger, err = ledger.Create(disk, ledgerDir, c.Genesis, options); err == nil {
+			err = p.onboard(l.ledger)
+			p.durable.Store(l.ledger.Height())
+		}
 	}
 	if err != nil {
 		c.fail("durability", "%s cannot open its ledger: %v", p, err)

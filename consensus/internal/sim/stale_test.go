@@ -184,6 +184,26 @@ func TestFollowerWithAStaleLogReturnsByItself(t *testing.T) {
 	})
 }
 
+// The two hold the election again that the third once won, and so write other entries under the same term.
+func TestIntactNodeFollowsSiblingsThatWentOnFromOldCopies(t *testing.T) {
+	simulate(t, shape{{3, 1, 1, 1}}, brisk(), func(c *cluster) {
+		superleaf := c.superleaf(1)
+		c.commit(c.all)
+		superleaf.stop()
+		taken := superleaf.backUp()
+		superleaf.start()
+		c.awaitCommitted(c.all, c.load(c.all, 60, 20*time.Millisecond))
+		birth, intact, stale := superleaf[0].status().Birth, superleaf[:1], superleaf[1:]
+		intact.stop()
+		stale.restore(taken)
+		stale.start()
+		c.awaitNewLife(stale, birth)
+		intact.start()
+		c.await("it is in the new life too", func() bool { return intact[0].status().Birth == stale[0].status().Birth })
+		c.require(c.said(intact[0], "which this node's contradicts"), "Raft saw the difference by itself")
+	})
+}
+
 func TestLedgerBehindItsLogAcknowledgesNothing(t *testing.T) {
 	simulateCold(t, grid("1x1x1"), brisk(), func(c *cluster) {
 		only := c.all[0]

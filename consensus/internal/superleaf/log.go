@@ -87,6 +87,8 @@ type Status struct {
 type Log struct {
 	config Config
 	disk   disk
+	// node belongs to the loop.
+	node *node
 
 	control, bulk chan *message
 	proposals     *queue[proposal]
@@ -143,6 +145,7 @@ func Open(config Config) (*Log, error) {
 		failed:    make(chan error, 1),
 	}
 	n := newNode(l)
+	l.node = n
 	if err = guarded(func() error { return n.open(state) }); err == nil {
 		err = l.callMachine()
 	}

@@ -27,10 +27,29 @@ func (r *replica) rolledBack(m *pb.Message) bool {
 	return false
 }
 
-// lacksCommitted tells whether a message asks a vote for a log without an entry that a sibling knows to be
-// committed. Raft would rule that out by this node's own log, but that may be an old copy.
+// lacksCommitted tells whether a message would help to elect a log, the sender's or this node's, without an entry that
+// a sibling knows to be committed. Raft would rule that out by the voters' own logs, but those may be old copies.
 func (r *replica) lacksCommitted(m *pb.Message) bool {
-	return (m.GetType() == pb.MsgVote || m.GetType() == pb.MsgPreVote) && r.node.count(func(h *hello) bool {
-		return h.birth == r.birth && cmp.Or(cmp.Compare(m.GetLogTerm(), h.commitTerm), cmp.Compare(m.GetIndex(), h.commit)) < 0
+	term, index := m.GetLogTerm(), m.GetIndex()
+	switch m.GetType() {
+	case pb.MsgVote, pb.MsgPreVote:
+	case pb.MsgVoteResp, pb.MsgPreVoteResp:
+		index = r.memory.last()
+		term, _ = r.memory.Term(index) // The last entry always has one.
+	default:
+		return false
+	}
+	return !m.GetReject() && r.node.count(func(h *hello) bool {
+		return h.birth == r.birth && cmp.Or(cmp.Compare(term, h.commitTerm), cmp.Compare(index, h.commit)) < 0
 	}) > 0
+}
+
+// Leave sets the log aside, if the node still has the Raft ID, and has it return as a blank one. It does not block.
+func (l *Log) Leave(raftID uint64, why string) {
+	l.events.push(func() error {
+		if n := l.node; n.id == raftID && n.replica != nil {
+			return n.leave(why)
+		}
+		return nil
+	})
 }
