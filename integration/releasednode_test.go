@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"context"
 	"crypto/tls"
 	"encoding/json"
 	"fmt"
@@ -66,7 +67,10 @@ func TestReleasedSettingsRoutesRPCsAndMetricsAreKept(t *testing.T) {
 	n.start()
 	n.commit(n.Nodes, 4)
 	// Some metrics appear only a moment after what they count.
-	await(n.ctx, t, func() error {
+	// This wait ends before the probes' own, so that it can say what is lost.
+	soon, cancel := context.WithTimeout(n.ctx, patience/8)
+	defer cancel()
+	await(soon, t, func() error {
 		if lost := survey().lacks(released); len(lost) > 0 {
 			return fmt.Errorf("no longer so:\n%s", strings.Join(lost, "\n"))
 		}
