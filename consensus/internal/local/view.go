@@ -53,7 +53,9 @@ type Setting struct {
 	Members  *topology.Topology
 	// Former is the topology before the last change of members, or nil.
 	Former *topology.Topology
-	Self   *topology.Node
+	// Joining says that the last change of members added the superleaf, and that the node opened before any cycle had run since.
+	Joining bool
+	Self    *topology.Node
 	// Superleaf and Group are the node's own.
 	Superleaf *topology.Superleaf
 	Group     *topology.Group

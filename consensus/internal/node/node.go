@@ -69,6 +69,7 @@ func openNode(c *Chain, s standing, failure error) (*node, error) {
 	n.exchange, n.committer, n.courier = exchange.New(n.view), commit.New(n.view, config.Ledger), courier.New(n.view, s.current.Topology)
 	n.desk, n.health = courier.NewDesk(n.courier, config.Ledger, c.intake.OrderNow), newHealth(n, failure)
 	n.view.Former, n.committer.Examine = s.former.Topology, c.examine
+	n.view.Joining = s.joining()
 	n.exchange.LargestAllowed = commit.LargestAllowed(config.Ledger)
 	c.intake.Bind(n.view)
 

@@ -86,6 +86,10 @@ func (s standing) other() cycle.Rules {
 	return s.former.Rules
 }
 
+func (s standing) joining() bool {
+	return s.state.Cycle+1 == s.state.EpochStart && s.former.Topology != nil && s.former.Topology.Superleaf(s.self.Superleaf.ID) == nil
+}
+
 // siblings lists the nodes that the superleaf's log is to have, and those that it had in the epoch before.
 func (s standing) siblings() (nodes, former []topology.NodeID) {
 	ids := func(superleaf *topology.Superleaf) (all []topology.NodeID) {

@@ -132,7 +132,14 @@ func TestWhenALedgerPassesForTheLongest(t *testing.T) {
 		"restored, and those that run go on": {four, restored, func(m *monitor) { m.hear(runs, 2); m.hear(both(runs, longer), 2); m.hear(runs, 3) }, 0},
 		"restored, with one group running":   {groups, restored, func(m *monitor) { m.hear(runs, 2) }, forever},
 		"restored, with two groups running":  {groups, restored, func(m *monitor) { m.hear(runs, 2, 3) }, 0},
-		"restored and resumed":               {four, restored, func(m *monitor) { m.gate.Resume(); m.hear(starting, 2, 3) }, timeout},
+		"restored, with the one active group running": {groups, restored, func(m *monitor) {
+			for _, group := range []topology.GroupID{1, 3, 4} {
+				m.Exclude(group, 1)
+			}
+			m.hear(runs, 2)
+		}, 0},
+		"restored, and one that ran has lost what it had": {four, restored, func(m *monitor) { m.hear(both(runs, longer), 2); m.hear(starting, 2, 3, 4) }, 0},
+		"restored and resumed":                            {four, restored, func(m *monitor) { m.gate.Resume(); m.hear(starting, 2, 3) }, timeout},
 		"resumed, with one ahead": {four, restored, func(m *monitor) {
 			m.gate.Resume()
 			m.hear(longer, 2, 3)
@@ -142,9 +149,7 @@ func TestWhenALedgerPassesForTheLongest(t *testing.T) {
 			m.hear(func(s *wire.Status) { s.Cycle = 0 }, 2, 3)
 		}, timeout},
 		"a superleaf that this epoch adds": {groups, restored, func(m *monitor) {
-			former, err := topology.New(m.Members.Groups[1:], m.Tuning)
-			fabrictest.Must(t, err)
-			m.Former, m.Durable.EpochStart = former, committed+1
+			m.Joining = true
 			m.pass(0)
 		}, timeout},
 	} {

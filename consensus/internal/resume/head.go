@@ -16,7 +16,7 @@ import (
 // still, so the goal stays where it was when a node first said that it was running.
 func (g *Gate) noteGoals() {
 	for _, node := range g.Nearest {
-		if answer := g.AnswerOf(node); answer != nil && !running(g.goals[node]) {
+		if answer := g.AnswerOf(node); answer != nil && (!running(g.goals[node]) || !running(answer)) {
 			g.goals[node] = answer
 		}
 	}
@@ -26,8 +26,7 @@ func running(status *wire.Status) bool { return status.GetRunning() || local.Fir
 
 // Restored tells whether the ledger has a history in which the superleaf had a part, and the log has none.
 func (g *Gate) Restored() bool {
-	joining := g.Durable.Cycle+1 == g.Durable.EpochStart && g.Former != nil && g.Former.Superleaf(g.Superleaf.ID) == nil
-	return !g.Store.Used() && g.Durable.Cycle > 0 && !joining
+	return !g.Store.Used() && g.Durable.Cycle > 0 && !g.Joining
 }
 
 // hasHead tells whether the superleaf may take its ledger for the longest.
@@ -69,10 +68,10 @@ func (g *Gate) reached(goal *wire.Status) bool {
 	})
 }
 
-// vouched tells whether running superleaves vouch for the head: so many of the node's
-// group, or of so many groups, that nothing can have been committed without one of them.
+// vouched tells whether running superleaves vouch for the head: so many that nothing can have been committed
+// without one of them. That holds of enough of the node's group, of so many groups, or of all the active ones.
 func (g *Gate) vouched() bool {
-	groups := 0
+	groups, active := 0, g.Durable.Active(g.Durable.Cycle+1)
 	for _, group := range g.Members.Groups {
 		superleaves := 0
 		for _, superleaf := range group.Superleaves {
@@ -86,9 +85,10 @@ func (g *Gate) vouched() bool {
 			if groups++; group == g.Group {
 				return true
 			}
+			active = slices.DeleteFunc(active, func(id topology.GroupID) bool { return id == group.ID })
 		}
 	}
-	return groups > g.spareGroups()
+	return groups > g.spareGroups() || len(active) == 0
 }
 
 // spareGroups is how many groups the channel can do without.

@@ -2,12 +2,14 @@ package sim
 
 import (
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
+	"github.com/rcanopus/rcanopus/internal/vfs"
 )
 
 // Logs that were cut short or rolled back, while the rest of the network knows better.
@@ -201,6 +203,29 @@ func TestIntactNodeFollowsSiblingsThatWentOnFromOldCopies(t *testing.T) {
 		intact.start()
 		c.await("it is in the new life too", func() bool { return intact[0].status().Birth == stale[0].status().Birth })
 		c.require(c.said(intact[0], "which this node's contradicts"), "Raft saw the difference by itself")
+	})
+}
+
+func TestLogFromWhenItsNodeWasTheOnlyVoterLeadsNothing(t *testing.T) {
+	simulateChanges(t, grid("1x1x3"), roster{1}, func(c *cluster) {
+		founder := c.all[:1]
+		c.commit(founder)
+		path := filepath.Join(consensusDir, "superleaf1-node1", "log")
+		old := must(vfs.ReadFile(founder[0].currentDisk(), path))
+		c.changeTo(c.part(upTo(3), brisk()))
+		c.commit(c.all)
+		c.run(3 * time.Second)
+		birth := founder[0].status().Birth
+		founder.crash()
+		must(0, vfs.WriteFileAtomic(founder[0].currentDisk(), path, old))
+		cut := c.partition(founder)
+		founder.start()
+		c.commit(c.all[1:])
+		c.run(3 * time.Second)
+		c.require(!founder[0].status().Monitor, "it leads beside the other two")
+		cut.end()
+		c.commit(c.all)
+		c.require(c.said(founder[0], "is an old copy") && c.all[1].status().Birth == birth, "the superleaf gave up its life, and not the one node its log")
 	})
 }
 

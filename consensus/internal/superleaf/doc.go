@@ -32,7 +32,8 @@
 //     majority is outside the birth. Silence is never such evidence. A log with
 //     entries is set aside, not deleted.
 //   - A node also leaves, and returns as a blank one, when a leader shows that its
-//     log is an old copy. Nobody votes for a log that lacks what a hello calls committed.
+//     log is an old copy. Nobody votes for a log that lacks what a hello calls committed,
+//     and a log's only voter leads only once it has heard a majority of Config.Nodes.
 //
 // Any two quorums share a node, and a node is in one birth at a time. So two
 // births can both commit only if a node has left the first: by losing its disk,

@@ -115,6 +115,9 @@ func (n *node) hear(h *hello) error {
 		return n.join(h)
 	}
 	if n.replica != nil && h.birth == n.birth {
+		if n.replica.outgrown(h) {
+			return n.leave(oldCopy)
+		}
 		if err := n.replica.learnCommit(h); err != nil {
 			return err
 		}

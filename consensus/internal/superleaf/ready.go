@@ -22,7 +22,7 @@ func (r *replica) advance() error {
 
 // campaignAlone spares a sole voter the election timeout.
 func (r *replica) campaignAlone() bool {
-	if r.leads() || !r.at.members.soleVoter(r.id) || r.raft.BasicStatus().RaftState != raft.StateFollower {
+	if r.leads() || !r.at.members.soleVoter(r.id) || r.awaitsSiblings() || r.raft.BasicStatus().RaftState != raft.StateFollower {
 		return false
 	}
 	return r.raft.Campaign() == nil && r.raft.HasReady()

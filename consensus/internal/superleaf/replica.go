@@ -139,6 +139,7 @@ func (r *replica) tick() error {
 	case r.lead != 0:
 		r.patience = 0
 		r.raft.Tick()
+	case r.awaitsSiblings():
 	case r.voting > 0:
 		// An election waits for this disk, and then as long again for the others'.
 		r.patience = min(r.patience+1, maxPatienceTicks)
@@ -175,7 +176,7 @@ func (r *replica) receive(m *message) error {
 		}
 		return r.append(m.proposals)
 	case r.rolledBack(m.raft):
-		return r.node.leave("This node's log is an old copy, or was cut short: the superleaf's leader knows more of it. The node returns as one that has lost its log")
+		return r.node.leave(oldCopy)
 	case r.lacksCommitted(m.raft):
 	case m.raft.GetType() == pb.MsgApp && r.applied < r.hard.commit && r.backlogged():
 		// The leader sends it again.

@@ -7,6 +7,8 @@ import (
 	pb "go.etcd.io/raft/v3/raftpb"
 )
 
+const oldCopy = "This node's log is an old copy, or was cut short: its siblings know more of it. The node returns as one that has lost its log"
+
 // rolledBack tells whether a leader's message shows that this node's disk has lost entries that it had
 // acknowledged, or that the superleaf has gone on from a log without some that this node took for committed.
 func (r *replica) rolledBack(m *pb.Message) bool {
@@ -42,6 +44,28 @@ func (r *replica) lacksCommitted(m *pb.Message) bool {
 	return !m.GetReject() && r.node.count(func(h *hello) bool {
 		return h.birth == r.birth && cmp.Or(cmp.Compare(term, h.commitTerm), cmp.Compare(index, h.commit)) < 0
 	}) > 0
+}
+
+// awaitsSiblings tells whether the log's only voter has yet to hear a majority of the superleaf. Its log
+// may be a copy from before the others were added, and it would lead without any of them noticing.
+func (r *replica) awaitsSiblings() bool {
+	n := r.node
+	if !r.at.members.soleVoter(r.id) || !slices.Contains(n.nodes, n.self) {
+		return false
+	}
+	heard := 1
+	for sibling := range n.hellos {
+		if slices.Contains(n.nodes, sibling) {
+			heard++
+		}
+	}
+	return heard < majority(len(n.nodes))
+}
+
+// outgrown tells whether a hello has a commit that the log's only voter knows nothing of.
+func (r *replica) outgrown(h *hello) bool {
+	own, err := r.memory.Term(h.commit)
+	return r.at.members.soleVoter(r.id) && (h.commit > r.memory.last() || err == nil && own != h.commitTerm)
 }
 
 // Leave sets the log aside, if the node still has the Raft ID, and has it return as a blank one. It does not block.
