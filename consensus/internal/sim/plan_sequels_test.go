@@ -59,6 +59,7 @@ func (p *plan) loseMoreMuchLater() {
 	if len(nodes) == 0 {
 		return
 	}
+	p.awaitVotes(honest) // Until then the first faults have not healed.
 	if len(groups) > 0 && p.rng.IntN(2) == 0 { // so that the Convergence Module has something to forget
 		away := pick(p.rng, groups)
 		cut := p.partition(away)
@@ -66,7 +67,6 @@ func (p *plan) loseMoreMuchLater() {
 		cut.end()
 		p.checkProgress()
 	}
-	p.awaitVotes(honest)
 	// Only the Byzantine superleaves still count against f.
 	p.faulty = slices.DeleteFunc(p.faulty, func(superleaf *topology.Superleaf) bool { return !p.superleaf(superleaf.ID)[0].byzantine.Load() })
 	p.epochs, p.spent = []*topology.Topology{members}, map[*topology.Superleaf]bool{}
