@@ -7,6 +7,9 @@ import (
 	"io/fs"
 	"path/filepath"
 
+	"github.com/rcanopus/rcanopus/consensus/internal/cycle"
+	"github.com/rcanopus/rcanopus/consensus/internal/local"
+	"github.com/rcanopus/rcanopus/consensus/topology"
 	"github.com/rcanopus/rcanopus/internal/vfs"
 )
 
@@ -31,4 +34,38 @@ func claimFolder(files vfs.FS, dir string, genesis []byte) error {
 			"put the old ledger back, or remove the channel on this node and join it again", dir, noted[1:], genesis)
 	}
 	return nil
+}
+
+// otherChain says which nodes have another genesis block, if the channel cannot commit without them.
+func (h *health) otherChain() string {
+	var others []string
+	var theirs []byte
+	for _, node := range h.Nearest {
+		if genesis := h.node.otherGenesis(node); genesis != nil {
+			others, theirs = append(others, node.Name), genesis
+		}
+	}
+	if len(others) == 0 {
+		return ""
+	}
+	groups := 0
+	for _, group := range h.Members.Groups {
+		works := count(group.Superleaves, h.sharesChain) >= group.Quorum()
+		if works {
+			groups++
+		}
+		if group == h.Group && (!works || !h.sharesChain(h.Superleaf)) {
+			groups = 0
+			break
+		}
+	}
+	if groups >= cycle.Majority(len(h.Members.Groups)) {
+		return ""
+	}
+	return fmt.Sprintf("its genesis block has hash %x, and %s have another, such as %x; remove the channel wherever it has the wrong block, and join the right one",
+		h.Genesis, local.Names(others), theirs)
+}
+
+func (h *health) sharesChain(superleaf *topology.Superleaf) bool {
+	return count(superleaf.Nodes, func(node *topology.Node) bool { return h.node.otherGenesis(node) == nil }) >= cycle.Majority(len(superleaf.Nodes))
 }
