@@ -188,7 +188,7 @@ func (c *cluster) checkStreams() {
 				continue
 			}
 			if last != nil && (last.place.Block > s.place.Block || last.place.Block == s.place.Block && last.place.Index > s.place.Index) {
-				if s.copied {
+				if s.copied || c.audit.renumbered[s.via.Superleaf.ID] {
 					continue
 				}
 				c.violatedLocked("stream order", "%s took %s before %s, but they are at %v and %v", s.via, last, s, *last.place, *s.place)

@@ -28,6 +28,8 @@ type audit struct {
 	forgetful map[cycle.Lane]bool
 	// contradictions counts those of Byzantine and of forgetful superleaves.
 	contradictions int
+	// renumbered has those of them that gave two transaction blocks one number. The block that loses is rescued, out of its stream's order.
+	renumbered map[topology.SuperleafID]bool
 	// newest is each honest superleaf's last transaction block.
 	newest map[topology.SuperleafID]cycle.Cursor
 	statements
@@ -37,7 +39,7 @@ func newAudit() audit {
 	return audit{
 		said: map[utterance]string{}, certified: map[position][]byte{},
 		checked: map[[sha256.Size]byte]bool{}, payloads: map[string][]byte{}, forgetful: map[cycle.Lane]bool{},
-		newest: map[topology.SuperleafID]cycle.Cursor{}, statements: newStatements(),
+		newest: map[topology.SuperleafID]cycle.Cursor{}, renumbered: map[topology.SuperleafID]bool{}, statements: newStatements(),
 	}
 }
 
@@ -152,6 +154,7 @@ func (c *cluster) sayOnceLocked(from *process, u utterance, content string) (fir
 	case earlier == content:
 	case from.byzantine.Load() || c.audit.forgetful[u.life()]:
 		c.audit.contradictions++
+		c.audit.renumbered[u.superleaf] = c.audit.renumbered[u.superleaf] || u.what == "transaction block"
 	default:
 		c.violatedLocked("one "+u.what, "%s contradicts its superleaf: %+v", from, u)
 	}

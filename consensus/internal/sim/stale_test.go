@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rcanopus/rcanopus/consensus/internal/transport"
 	"github.com/rcanopus/rcanopus/consensus/internal/wire"
 	"github.com/rcanopus/rcanopus/internal/vfs"
 )
@@ -226,6 +227,22 @@ func TestLogFromWhenItsNodeWasTheOnlyVoterLeadsNothing(t *testing.T) {
 		cut.end()
 		c.commit(c.all)
 		c.require(c.said(founder[0], "is an old copy") && c.all[1].status().Birth == birth, "the superleaf gave up its life, and not the one node its log")
+	})
+}
+
+func TestOnlyVoterRolledBackToWhenItWasALearnerReturns(t *testing.T) {
+	simulateChanges(t, shape{{2, 1, 1, 1}}, roster{1, 3, 4, 5}, func(c *cluster) {
+		joiner := c.all[1:2]
+		slow := c.drop("no entry reaches the new node", func(p *packet) bool {
+			return joiner.has(p.to) && p.kind == kindRaft && p.sent.Class == transport.Bulk
+		})
+		c.changeTo(c.part(roster{2, 3, 4, 5}, brisk()))
+		c.await("it is a learner", func() bool { return c.said(joiner[0], "Joining the superleaf's log") })
+		c.run(100 * time.Millisecond)
+		taken := joiner.backUp()
+		slow.end()
+		c.commit(c.honest())
+		joiner.restore(taken)
 	})
 }
 

@@ -62,10 +62,11 @@ func (r *replica) awaitsSiblings() bool {
 	return heard < majority(len(n.nodes))
 }
 
-// outgrown tells whether a hello has a commit that the log's only voter knows nothing of.
+// outgrown tells whether a hello has a commit that this node knows nothing of, although
+// it is the only voter by its own log or by the sender's, and so must have made it.
 func (r *replica) outgrown(h *hello) bool {
 	own, err := r.memory.Term(h.commit)
-	return r.at.members.soleVoter(r.id) && (h.commit > r.memory.last() || err == nil && own != h.commitTerm)
+	return (r.at.members.soleVoter(r.id) || h.members.soleVoter(r.id)) && (h.commit > r.memory.last() || err == nil && own != h.commitTerm)
 }
 
 // Leave sets the log aside, if the node still has the Raft ID, and has it return as a blank one. It does not block.
