@@ -59,7 +59,7 @@ func (p *plan) loseMoreMuchLater() {
 	if len(nodes) == 0 {
 		return
 	}
-	p.awaitVotes(honest) // Until then the first faults have not healed.
+	p.awaitVotes(honest)                       // Until then the first faults have not healed.
 	if len(groups) > 0 && p.rng.IntN(2) == 0 { // so that the Convergence Module has something to forget
 		away := pick(p.rng, groups)
 		cut := p.partition(away)
